@@ -20,7 +20,12 @@ from tests.faults.trial import HOSTS, SESSION_SECONDS, Plan, new_brokers, start_
 RECOVERY_SECONDS = 30
 TRIALS = (*HOSTS, *TIMED_HOSTS)
 # All trials at once would starve a small machine, and its queue for the CPU would be timed as recovery.
-ROUNDS = (("faust", "faust-feed"), ("confluent-kafka", "kafka-python"), tuple(TIMED_HOSTS))
+ROUNDS = (
+    ("faust", "faust-feed"),
+    ("confluent-kafka", "kafka-python"),
+    ("faust-timed",),
+    ("confluent-kafka-timed", "kafka-python-timed"),
+)
 
 
 @click.command()

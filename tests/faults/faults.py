@@ -8,7 +8,7 @@ from confluent_kafka.admin import NewPartitions
 
 from tests.faults import verifier
 from tests.faults.cluster import GROUPS, TRANSACTIONS
-from tests.faults.fleet import until
+from tests.faults.fleet import SHARDS, until
 from tests.faults.launcher import Trap
 from tests.faults.outages import (
     CompactLastRecord,
@@ -18,7 +18,6 @@ from tests.faults.outages import (
     MovePartitions,
     RollingRestart,
 )
-from tests.faults.trial import SHARDS
 
 # The moments of a commit, in order. The plugin has no transactions, so it has only the first three.
 MOMENTS = ("prepared", "half sent", "delivered", "offsets added", "committing", "committed")
@@ -75,7 +74,7 @@ class KillInRestore:
     def strike(self, trial):
         fleet = trial.fleet
         until(lambda: len(_superseded(trial)) == SHARDS, "stored state in every shard")
-        if len(fleet.working) == SHARDS:
+        if full := len(fleet.working) == SHARDS:  # the newcomer must get a shard
             fleet.end(fleet.working[0], signal.SIGTERM)
         victim = None
 
@@ -91,6 +90,8 @@ class KillInRestore:
         until(caught, "a restore")
         assert victim.wait() == -signal.SIGKILL
         fleet.end(victim)
+        if full:
+            fleet.add()
 
 
 @dataclass

@@ -11,6 +11,7 @@ from multiprocessing import forkserver
 from tests.faults.launcher import launch
 
 PATIENCE = 120  # seconds for any one thing to happen
+SHARDS = 3
 
 _processes = multiprocessing.get_context("forkserver")
 _reaping = threading.Lock()  # starting a process polls all the others, which is not safe from two threads
@@ -109,7 +110,8 @@ class Fleet:
         """Of all the workers, if each is at work and no two claim a partition."""
         self.supervise()
         each = [process.status() for process in self.working]
-        if not all(each):
+        spare = max(len(each) - SHARDS, 0)  # in Faust, a worker without a shard reads nothing
+        if None in each or each.count({}) > spare:
             return {}
         merged = {where: offset for own in each for where, offset in own.items()}
         return merged if len(merged) == sum(map(len, each)) else {}

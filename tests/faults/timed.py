@@ -10,9 +10,9 @@ from contextlib import suppress
 from confluent_kafka import KafkaException
 
 from tests.faults import timed_verifier, verifier
-from tests.faults.fleet import PATIENCE
+from tests.faults.fleet import PATIENCE, SHARDS
 from tests.faults.traffic import BURST, TICK_SECONDS, TRICKLE, Traffic
-from tests.faults.trial import HOSTS, SHARDS, Trial
+from tests.faults.trial import HOSTS, Trial
 from tests.kafka.site import STOPWISE
 
 # By the name of its trial. What an agent feeds has no partitions, and so no exact order.

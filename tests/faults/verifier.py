@@ -57,6 +57,15 @@ max_keys = 2
 expire_after = "1s"
 """
 
+# What a client is told while a partition changes hands.
+_NEW_LEADER = {
+    KafkaError.UNKNOWN_LEADER_EPOCH,
+    KafkaError.FENCED_LEADER_EPOCH,
+    KafkaError.NOT_LEADER_FOR_PARTITION,
+    KafkaError.LEADER_NOT_AVAILABLE,
+    KafkaError.OFFSET_NOT_AVAILABLE,
+}
+
 STAKES = [0.98 * 2 ** (-0.75 * j) for j in range(28)]
 WEIGHTS = [1 / (1 + (j / 9) ** 2) for j in range(28)]
 
@@ -83,25 +92,37 @@ def decide(sums):
         n += max(1, n // 100)
 
 
+def _ends(options, topic, deadline):
+    while True:
+        try:
+            admin = AdminClient(options)
+            numbers = admin.list_topics(topic, 30).topics[topic].partitions
+            latest = {TopicPartition(topic, number): OffsetSpec.latest() for number in numbers}
+            asked = admin.list_offsets(latest, isolation_level=IsolationLevel.READ_UNCOMMITTED)
+            return {where.partition: answer.result().offset for where, answer in asked.items()}
+        except KafkaException as error:
+            if error.args[0].code() not in _NEW_LEADER or time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)
+
+
 def read(bootstrap, topic, isolation="read_committed", patience=180):
     """(partition, offset, key, value) up to the topic's true end, waiting out any open transaction."""
     options = {"bootstrap.servers": bootstrap, "log_level": 0}
-    admin = AdminClient(options)
-    numbers = admin.list_topics(topic, patience).topics[topic].partitions
-    latest = {TopicPartition(topic, number): OffsetSpec.latest() for number in numbers}
-    asked = admin.list_offsets(latest, isolation_level=IsolationLevel.READ_UNCOMMITTED)
-    ends = {where.partition: answer.result().offset for where, answer in asked.items()}
+    deadline = time.monotonic() + patience
+    ends = _ends(options, topic, deadline)
     assert ends, f"there is no topic {topic}"
     options |= {"group.id": "verifier", "enable.auto.commit": False, "isolation.level": isolation}
     options |= {"enable.partition.eof": True, "fetch.wait.max.ms": 50, "fetch.queue.backoff.ms": 10}
     consumer = Consumer(options | {"auto.offset.reset": "earliest"})
     try:
         consumer.assign([TopicPartition(topic, number, 0) for number in ends])
-        deadline = time.monotonic() + patience
         while ends:
             assert time.monotonic() < deadline, f"{topic} could not be read up to {ends}"
             for message in consumer.consume(10_000, 0.05):
                 partition, offset, error = message.partition(), message.offset(), message.error()
+                if error and error.code() in _NEW_LEADER:  # the consumer looks it up and goes on
+                    continue
                 if error and error.code() != KafkaError._PARTITION_EOF:
                     raise KafkaException(error)
                 if not error:
