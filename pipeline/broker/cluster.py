@@ -115,7 +115,7 @@ class Cluster(Closing):
         if admin:
             close_quietly(admin.close)
 
-    def _ask(self, what: str, call: Callable[[KafkaAdminClient], T], seconds: float = REQUEST_SECONDS) -> T:
+    def ask(self, what: str, call: Callable[[KafkaAdminClient], T], seconds: float = REQUEST_SECONDS) -> T:
         with self._lock:
             while True:
                 started, fresh = time.monotonic(), not self._admin
@@ -129,7 +129,7 @@ class Cluster(Closing):
                         raise
 
     def describe(self, topic: str) -> Topic | None:
-        (found,) = self._ask("describe a topic", lambda admin: admin.describe_topics([topic]))
+        (found,) = self.ask("describe a topic", lambda admin: admin.describe_topics([topic]))
         error = errors.for_code(found["error_code"])
         if error is errors.UnknownTopicOrPartitionError:
             return None
@@ -164,7 +164,7 @@ class Cluster(Closing):
             log.warning(
                 "topic %s is created without %s, which Kafka refused: %s", name, ", ".join(dropped), why
             )
-        self._ask("list the new topics", lambda admin: admin.wait_for_topics(list(missing), 30_000), 31)
+        self.ask("list the new topics", lambda admin: admin.wait_for_topics(list(missing), 30_000), 31)
         self.ends(partition for name in missing for partition in self.partitions(name))  # leaders are up
 
     def _create(self, topics: Mapping[str, tuple[int, Mapping[str, object]]]) -> dict[str, tuple[Any, str]]:
@@ -177,9 +177,7 @@ class Cluster(Closing):
             }
             for name, (partitions, configs) in topics.items()
         }
-        created = self._ask(
-            "create topics", lambda admin: admin.create_topics(wanted, raise_errors=False), 30
-        )
+        created = self.ask("create topics", lambda admin: admin.create_topics(wanted, raise_errors=False), 30)
         return {
             result["name"]: (error, result.get("error_message") or "")
             for result in created["topics"]
@@ -189,7 +187,7 @@ class Cluster(Closing):
 
     def configs(self, topic: str) -> dict[str, str]:
         resource = ConfigResource(ConfigResourceType.TOPIC, topic)
-        found = self._ask(
+        found = self.ask(
             "describe a topic", lambda admin: admin.describe_configs([resource], config_filter="all")
         )
         return {name: entry["value"] for name, entry in found.get("topic", {}).get(topic, {}).items()}
@@ -217,7 +215,7 @@ class Cluster(Closing):
             return await admin._manager.send(request, node_id=leader)
 
         while True:
-            answer = self._ask("fetch", lambda admin: admin._manager.run(fetch, admin))
+            answer = self.ask("fetch", lambda admin: admin._manager.run(fetch, admin))
             data = answer.responses[0].partitions[0].records or b""
             if len(data) < _BATCH_HEADER.size:
                 raise Unavailable(f"{where} has no batch at offset {offset}")
@@ -228,10 +226,10 @@ class Cluster(Closing):
 
     def trim(self, before: Mapping[Partition, int]) -> None:
         offsets = {TopicPartition(*where): offset for where, offset in before.items()}
-        self._ask("delete records", lambda admin: admin.delete_records(offsets))
+        self.ask("delete records", lambda admin: admin.delete_records(offsets))
 
     def committed(self, group: str) -> dict[Partition, int]:
-        found = self._ask("list a group's offsets", lambda admin: admin.list_group_offsets(group))[group]
+        found = self.ask("list a group's offsets", lambda admin: admin.list_group_offsets(group))[group]
         return {Partition(*where): each.offset for where, each in found.items() if each.offset >= 0}
 
     def client_ids(self, group: str) -> set[str]:
@@ -241,7 +239,7 @@ class Cluster(Closing):
                 raise Unavailable(f"cannot describe group {group}: {described['error']}")
             return {member["client_id"] for member in described["members"]}
 
-        return self._ask("describe a group", members)
+        return self.ask("describe a group", members)
 
     def _offsets(
         self, partitions: Iterable[Partition], which: Any, stable: bool = False
@@ -250,5 +248,5 @@ class Cluster(Closing):
         if not wanted:
             return {}
         level = IsolationLevel.READ_COMMITTED if stable else IsolationLevel.READ_UNCOMMITTED
-        found = self._ask("list offsets", lambda admin: admin.list_partition_offsets(wanted, level))
+        found = self.ask("list offsets", lambda admin: admin.list_partition_offsets(wanted, level))
         return {Partition(*where): answer.offset for where, answer in found.items()}

@@ -16,6 +16,8 @@ Message = tuple[str, bytes | None, bytes | None, int]
 class OrderedOutbox(Outbox):
     """A producer can lose one record and deliver the next, so what must come later waits for a later wave."""
 
+    transactional = False
+
     def __init__(self, settings: KafkaSettings, sizes: Sizes, log_ids: Mapping[str, str] = {}) -> None:
         super().__init__(settings, sizes, log_ids)
         self._waves: defaultdict[int, list[Message]] = defaultdict(list)

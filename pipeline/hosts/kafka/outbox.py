@@ -17,6 +17,8 @@ from stopwise.pipeline.stages.records import Record
 class Outbox:
     """`log_ids` become the key of each shuffle record: see `Shuffled.log_id`."""
 
+    transactional = True
+
     def __init__(self, settings: KafkaSettings, sizes: Sizes, log_ids: Mapping[str, str] = {}) -> None:
         self._shuffle_key = msgspec.json.encode(log_ids) if log_ids else None
         self.room = sizes.batch - FRAMING_BYTES - len(self._shuffle_key or b"")

@@ -7,7 +7,6 @@ takes its outbox from `outbox()` and keeps `positions` up to date.
 import logging
 import threading
 import time
-import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -26,6 +25,7 @@ from stopwise.pipeline.broker import (
     Unreadable,
 )
 from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.hosts.kafka.hanging import Hanging, group_of, new_transactional_id
 from stopwise.pipeline.hosts.kafka.meta import Meta, client_id
 from stopwise.pipeline.hosts.kafka.outbox import Outbox
 from stopwise.pipeline.hosts.kafka.progress import Progress
@@ -69,7 +69,7 @@ class Stage(threading.Thread, ABC):
     def __init__(self, name: str, shared: Shared, topics: tuple[str, ...]) -> None:
         super().__init__(name=name, daemon=True)
         self.shared, self.settings, self._topics = shared, shared.config.kafka, topics
-        self.group = self.settings.group if name == "route" else self.settings.topic(name)
+        self.group = group_of(self.settings, name)
         self.error: Exception | None = None
         self.waiting_for: str | None = "its first assignment"
         self.positions: dict[Partition, int] = {}  # replaced, never changed, since other threads read it
@@ -77,7 +77,9 @@ class Stage(threading.Thread, ABC):
         self.assignment: Assignment | None = None
         self.progress = Progress()
         # The id outlives our connections, so that a new writer settles the transaction of the last one.
-        self._transactional_id = f"{self.settings.group}.{name}.{uuid.uuid4().hex}"
+        self.transactional_id = new_transactional_id(self.settings, name)
+        self.left_open = threading.Event()  # set when Kafka has left a transaction of that id hanging
+        self._has_written = False
         self._patience = self._least_patience = min(self.settings.session_seconds, _PATIENCE)
         self._failures = 0  # since the stage last made progress
         self._next_trim = time.monotonic() + _TRIM_SECONDS
@@ -125,8 +127,11 @@ class Stage(threading.Thread, ABC):
         shared, client, opened = self.shared, self.shared.client, connections.enter_context
         self.assignment = None
         self.cluster = opened(Cluster(self.settings))
+        if self._has_written and shared.outbox.transactional:
+            Hanging(shared.config).before_reuse(self.cluster, self.transactional_id)
+        self.left_open.clear()
         self._writer = opened(
-            client.writer(self._transactional_id, self._patience, shared.sizes, self.compresses)
+            client.writer(self.transactional_id, self._patience, shared.sizes, self.compresses)
         )
         self.reader, self.side_reader = opened(client.reader()), opened(client.reader())
         self.member = opened(client.member(self.group, self._topics, client_id(shared.config)))
@@ -135,7 +140,7 @@ class Stage(threading.Thread, ABC):
     def _serve(self) -> None:
         assigned_at = time.monotonic()
         while not self.stopping.is_set():
-            self._writer.tend()
+            self._tend()
             assignment = self.member.assignment()
             if assignment is None:
                 self.waiting_for = "a rebalance"
@@ -155,6 +160,11 @@ class Stage(threading.Thread, ABC):
             assigned_at = time.monotonic()
         if self.assignment and self.assignment is self.member.assignment():
             self.finish()
+
+    def _tend(self) -> None:
+        if self.left_open.is_set():
+            raise Unavailable("Kafka has left one of its transactions hanging")
+        self._writer.tend()
 
     def _step(self) -> None:
         try:
@@ -195,6 +205,7 @@ class Stage(threading.Thread, ABC):
         """Call during a long wait, to stay in the group. A new assignment is noticed after the wait."""
         if self.stopping.is_set():
             raise Stopped
+        self._tend()
         self.member.assignment()
         self.watch_side_reader()
 
@@ -226,7 +237,7 @@ class Stage(threading.Thread, ABC):
         self.shared.lost_offsets.inc()
 
     def commit(self, outbox: Outbox) -> None:
-        started = time.monotonic()
+        started, self._has_written = time.monotonic(), True
         try:
             outbox.commit(self._writer, self.assignment)
         except Unavailable:

@@ -27,6 +27,7 @@ from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.hosts.kafka.changelog_fold import ChangelogFold
 from stopwise.pipeline.hosts.kafka.fold import FoldStage
 from stopwise.pipeline.hosts.kafka.gather import GatherStage
+from stopwise.pipeline.hosts.kafka.hanging import Hanging
 from stopwise.pipeline.hosts.kafka.meta import Meta
 from stopwise.pipeline.hosts.kafka.outbox import Outbox
 from stopwise.pipeline.hosts.kafka.route import RouteStage
@@ -52,6 +53,7 @@ class Worker(Collector):
         self._config = config
         self._stages: list[Stage] = []
         self._cluster: Cluster | None = None
+        self._hanging = Hanging(config)
         self._error: Exception | None = None
         self._ends: dict[Partition, int] = {}
         self._last_answer: float | None = None
@@ -203,6 +205,8 @@ class Worker(Collector):
             self._ends, stable = cluster.ends(partitions), cluster.ends(partitions, stable=True)
             for stage in self._stages:
                 stage.watch(stable)
+            if self.outbox.transactional:
+                self._hanging.watch(cluster, {s.transactional_id: s.left_open.set for s in self._stages})
         except KafkaFailure as error:
             self._last_outage = time.monotonic()
             log.debug("no answer from Kafka: %s", error)

@@ -1,0 +1,170 @@
+"""A transaction whose marker Kafka has dropped is ended as its coordinator decided, and holds nothing up.
+
+The soak loses markers for real, by crashing a single node. Here a producer writes to a partition without
+telling the coordinator, which leaves the same state behind.
+"""
+
+import logging
+
+import pytest
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
+from kafka import KafkaProducer, TopicPartition, errors
+
+from stopwise.pipeline.broker import Partition, Unavailable, transactions
+from stopwise.pipeline.broker.transactions import latest_transaction, open_transactions
+from stopwise.pipeline.config.load import parse_config
+from stopwise.pipeline.hosts.kafka import hanging
+from stopwise.pipeline.hosts.kafka.outbox import Outbox
+from tests.kafka.site import requests, until
+from tests.kafka.test_managed import local_site  # noqa: F401
+
+
+@pytest.fixture(scope="module", autouse=True)
+def trusting_broker(local_broker):
+    admin = AdminClient({"bootstrap.servers": local_broker.bootstrap})
+
+    def verify(value):
+        name = "transaction.partition.verification.enable"
+        entry = ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
+        (number,) = admin.list_topics(timeout=30).brokers
+        broker = ConfigResource("broker", str(number), incremental_configs=[entry])
+        admin.incremental_alter_configs([broker])[broker].result()
+
+    verify("false")
+    yield
+    verify("true")
+
+
+@pytest.fixture
+def site(local_site, monkeypatch):  # noqa: F811
+    monkeypatch.setattr(hanging, "_LOOK_SECONDS", 0)
+    monkeypatch.setattr(hanging, "_ORPHAN_SECONDS", 1)
+    return local_site
+
+
+def hide(producer, topic, partition):
+    """The coordinator will send this partition no marker for the transaction under way."""
+    producer._transaction_manager._partitions_in_transaction.add(TopicPartition(topic, partition))
+
+
+def leave_hanging(site, transactional_id, commit):
+    """On the dead letters' partition, where any record will do."""
+    topic = f"{site.group}.dead-letters"
+    producer = KafkaProducer(bootstrap_servers=site.kafka["bootstrap"], transactional_id=transactional_id)
+    producer.init_transactions()
+    producer.begin_transaction()
+    producer.send(site.input, None, b"k").get(30)
+    hide(producer, topic, 0)
+    producer.send(topic, b'"in doubt"', partition=0).get(30)
+    producer.commit_transaction() if commit else producer.abort_transaction()
+    producer.close()
+    until(lambda: latest_transaction(site.cluster, transactional_id).committed is commit)
+    assert hangs(site, "dead-letters")
+
+
+def hangs(site, role):
+    return open_transactions(site.cluster, site.cluster.partitions(f"{site.group}.{role}"))
+
+
+def with_topics(site):
+    site.produce(requests(10))
+    site.start().ready().stop()
+    return parse_config(site.text())
+
+
+@pytest.mark.parametrize("commit", [True, False])
+def test_a_dead_workers_transaction_is_ended_as_it_was_decided(site, commit):
+    config = with_topics(site)
+    leave_hanging(site, hanging.new_transactional_id(config.kafka, "fold"), commit)
+    site.start()
+    site.start()  # each finds it
+    until(lambda: not hangs(site, "dead-letters"))
+    assert site.records("dead-letters") == ["in doubt"] * commit
+
+
+def test_a_commit_stays_a_commit_when_the_first_attempt_to_end_it_fails(site, monkeypatch):
+    config = with_topics(site)
+    leave_hanging(site, name := hanging.new_transactional_id(config.kafka, "fold"), True)
+    request, failures = transactions.EndTxnRequest, [errors.KafkaConnectionError("cut")]
+
+    def cut_once(**fields):
+        if failures:
+            raise failures.pop()
+        return request(**fields)
+
+    monkeypatch.setattr(transactions, "EndTxnRequest", cut_once)
+    hanging.Hanging(config).before_reuse(site.cluster, name)
+    site.client.writer(name).close()
+    assert not failures
+    assert site.records("dead-letters") == ["in doubt"]
+
+
+def test_a_transaction_whose_outcome_is_not_known_is_named_and_left(site, caplog):
+    config = with_topics(site)
+    leave_hanging(site, name := hanging.new_transactional_id(config.kafka, "fold"), True)
+    site.client.writer(name).close()
+    watcher = hanging.Hanging(config)
+    for _ in range(3):
+        watcher.watch(site.cluster, {})
+    (message,) = (each.message for each in caplog.records if each.levelno == logging.ERROR)
+    assert f"hangs on {site.group}.dead-letters[0] at offset 0" in message
+    assert hangs(site, "dead-letters")
+
+
+def test_a_transaction_that_is_only_slow_is_left_alone(site, monkeypatch):
+    monkeypatch.setattr(hanging, "_ORPHAN_SECONDS", 0)
+    config = with_topics(site)
+    with site.client.writer(name := hanging.new_transactional_id(config.kafka, "fold")) as writer:
+        writer.begin()
+        writer.send(f"{site.group}.dead-letters", b'"slow"')
+        writer.flush()
+        watcher = hanging.Hanging(config)
+        for own in [{}] * 3 + [{name: pytest.fail}]:
+            watcher.watch(site.cluster, own)
+        assert hangs(site, "dead-letters")
+        writer.commit({}, None)
+    assert site.records("dead-letters") == ["slow"]
+
+
+def drop_a_marker_of_the_first_decision(monkeypatch, then):
+    """`then(writer)` runs in place of that commit, once its records are in the log."""
+    commit, struck = Outbox.commit, []
+
+    def faulty(outbox, writer, assignment):
+        if struck or not outbox.count("rejections"):
+            return commit(outbox, writer, assignment)
+        struck.append(Partition(outbox._topics["rejections"], 0))
+        writer.begin()
+        hide(writer._producer, *struck[0])
+        for message in outbox._messages:
+            writer.send(*message)
+        writer.flush()
+        return then(writer, outbox, assignment)
+
+    monkeypatch.setattr(Outbox, "commit", faulty)
+    return struck
+
+
+def commits(writer, outbox, assignment):
+    writer.commit(outbox.offsets, assignment)
+
+
+def commits_unawares(writer, outbox, assignment):
+    writer.commit(outbox.offsets, assignment)
+    raise Unavailable("the answer was lost")
+
+
+def aborts(writer, *_):
+    writer._producer.abort_transaction()
+    raise Unavailable("the transaction timed out")
+
+
+@pytest.mark.parametrize("then", [commits, commits_unawares, aborts])
+def test_a_decision_whose_marker_is_dropped_appears_once(site, monkeypatch, then):
+    struck = drop_a_marker_of_the_first_decision(monkeypatch, then)
+    site.produce([{"service": "api", "failed": 1}] * 50)
+    site.start(client="kafka-python")
+    until(lambda: struck)
+    site.await_total(50)
+    until(lambda: not hangs(site, "rejections"))
+    assert [record["type"] for record in site.records("rejections")] == ["rejection"]
