@@ -21,10 +21,10 @@ RECOVERY_SECONDS = 30
 TRIALS = (*HOSTS, *TIMED_HOSTS)
 # All trials at once would starve a small machine, and its queue for the CPU would be timed as recovery.
 ROUNDS = (
-    ("faust", "faust-feed"),
-    ("confluent-kafka", "kafka-python"),
-    ("faust-timed",),
     ("confluent-kafka-timed", "kafka-python-timed"),
+    ("faust-timed",),
+    ("confluent-kafka", "kafka-python"),
+    ("faust", "faust-feed"),
 )
 
 
