@@ -4,7 +4,7 @@ UV := $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constrai
 SOURCES = $(shell find operators pipeline -type f -not -name '*.pyc' | sort)
 
 .DEFAULT_GOAL := setup
-.PHONY: setup setup-dev system-packages lint test quick demo demo-kafka broker soak bench audit figures report-picture \
+.PHONY: setup setup-dev system-packages servers lint test quick demo demo-kafka broker soak bench audit figures report-picture \
         lint-deploy rehearse-image check-rights clean
 
 $(BIN)/uv:
@@ -36,8 +36,12 @@ lint: setup-dev
 system-packages:
 	@tests/install-system-packages.sh
 
-# Three workers suit two cores, since the Kafka tests mostly wait.
-test: lint system-packages
+servers: setup-dev system-packages
+	@$(BIN)/python -m tests.servers
+
+# Downloads overlap with the linters. Three workers suit two cores, since the Kafka tests mostly wait.
+test:
+	@$(MAKE) --no-print-directory --jobs 3 lint servers
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 # The tests that need no broker, Prometheus or browser, less the longest.

@@ -19,13 +19,16 @@ def _unpack(folder):
     archive.unlink()
 
 
+def registry_jar():
+    folder = fetched("apicurio-2.3.1", ["dependency:copy", f"-Dartifact={ARTIFACT}"], _unpack)
+    (jar,) = folder.glob("*runner.jar")
+    return jar
+
+
 @contextmanager
 def apicurio(log):
     """Raises NoBroker if Java or Maven is missing."""
-    (jar,) = fetched("apicurio-2.3.1", ["dependency:copy", f"-Dartifact={ARTIFACT}"], _unpack).glob(
-        "*runner.jar"
-    )
-    port = free_port()
+    jar, port = registry_jar(), free_port()
     url = f"http://127.0.0.1:{port}/apis/ccompat/v6"
     command = ["java", "-Xmx256m", *LIGHT_JVM, "-Dquarkus.http.host=127.0.0.1", f"-Dquarkus.http.port={port}"]
     with log.open("w") as output:
