@@ -59,7 +59,11 @@ def main(repeats):
     print(f"| Job | Events | First run, s | Warm, s | Ratio | Compiling it all, s |\n{'|---' * 6}|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        jobs = {"A small A/B test": small_test(folder), "The README's example": example(folder, "ab-test")}
+        jobs = {
+            "A small A/B test": small_test(folder),
+            "`make demo`": example(folder, "demo"),
+            "The A/B guide's three monitors": example(folder, "ab-test"),
+        }
         for name, job in jobs.items():
             full = tempfile.mkdtemp(dir=scratch)
             compiling, expected = run(COMPILE_ALL, job, full)
