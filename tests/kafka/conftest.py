@@ -31,3 +31,11 @@ def site(broker, cluster, name, tmp_path):
     site = Site(broker.bootstrap, cluster, name, tmp_path)
     yield site
     site.close()
+
+
+@pytest.fixture
+def local_site(local_broker, name, tmp_path):
+    with Cluster(KafkaSettings(bootstrap=local_broker.bootstrap)) as cluster:
+        site = Site(local_broker.bootstrap, cluster, name, tmp_path)
+        yield site
+        site.close()

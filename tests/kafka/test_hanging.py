@@ -16,7 +16,6 @@ from stopwise.pipeline.config.load import parse_config
 from stopwise.pipeline.hosts.kafka import hanging
 from stopwise.pipeline.hosts.kafka.outbox import Outbox
 from tests.kafka.site import requests, until
-from tests.kafka.test_managed import local_site  # noqa: F401
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -36,7 +35,7 @@ def trusting_broker(local_broker):
 
 
 @pytest.fixture
-def site(local_site, monkeypatch):  # noqa: F811
+def site(local_site, monkeypatch):
     monkeypatch.setattr(hanging, "_LOOK_SECONDS", 0)
     monkeypatch.setattr(hanging, "_ORPHAN_SECONDS", 1)
     return local_site

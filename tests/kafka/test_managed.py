@@ -20,7 +20,7 @@ from stopwise.pipeline.config.load import ConfigError, parse_config
 from tests.broker import free_port
 from tests.broker.local import unsigned_token
 from tests.broker.proxy import Proxy
-from tests.kafka.site import ERRORS, Site, requests
+from tests.kafka.site import ERRORS, requests
 
 
 class Issuer(ThreadingHTTPServer):
@@ -57,14 +57,6 @@ def issuer(tmp_path):
     with Issuer(tmp_path) as issuer:
         yield issuer
         issuer.shutdown()
-
-
-@pytest.fixture
-def local_site(local_broker, name, tmp_path):
-    with Cluster(KafkaSettings(bootstrap=local_broker.bootstrap)) as cluster:
-        site = Site(local_broker.bootstrap, cluster, name, tmp_path)
-        yield site
-        site.close()
 
 
 def round_trip(settings, topic):
@@ -218,7 +210,6 @@ def test_gate_reaches_a_broker_that_is_far_away(local_site, local_broker):
         result = CliRunner().invoke(main, ["gate", local_site.file(**far), *gate])
     assert result.exit_code == 3, result.output
 
-    started = time.monotonic()
-    result = CliRunner().invoke(main, ["gate", local_site.file(bootstrap=f"127.0.0.1:{free_port()}"), *gate])
+    nowhere = local_site.file(bootstrap=f"127.0.0.1:{free_port()}", connect_seconds=3600)
+    result = CliRunner().invoke(main, ["gate", nowhere, *gate])  # it must not wait that out
     assert (result.exit_code, "cannot reach Kafka" in result.output.replace("Cannot", "cannot")) == (1, True)
-    assert time.monotonic() - started < 25  # well short of `connect_seconds`, since nothing listens there

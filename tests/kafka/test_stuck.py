@@ -12,7 +12,6 @@ from stopwise.pipeline.hosts.kafka import stage, worker
 from stopwise.pipeline.hosts.kafka.progress import Progress
 from stopwise.pipeline.inputs.decoder import Decoder
 from tests.kafka.site import ERRORS, requests, until
-from tests.kafka.test_managed import local_site  # noqa: F401
 
 WIDE = """
 [monitors.errors]
@@ -52,7 +51,7 @@ def test_a_batch_past_the_clients_limit_stops_the_worker_until_it_is_skipped(sit
     site.await_total(1120)
 
 
-def test_a_damaged_batch_stops_the_worker_until_it_is_skipped(local_site, local_broker, client_name):  # noqa: F811
+def test_a_damaged_batch_stops_the_worker_until_it_is_skipped(local_site, local_broker, client_name):
     site = local_site
     site.produce(requests(10))
     send_as_one_batch(site, [b'{"service": "damaged", "failed": 0}'] * 5)
