@@ -9,7 +9,7 @@ from stopwise.operators.core import Fault, Ints
 from stopwise.pipeline.broker import Assignment, Messages
 from stopwise.pipeline.config.load import Reader
 from stopwise.pipeline.config.monitor import Monitor
-from stopwise.pipeline.hosts.kafka import shuffle
+from stopwise.pipeline.hosts.kafka import held_origins, shuffle
 from stopwise.pipeline.hosts.kafka.outbox import Outbox
 from stopwise.pipeline.hosts.kafka.stage import Shared, Stage, Superseded, log
 from stopwise.pipeline.hosts.kafka.ticks import Tick
@@ -20,7 +20,7 @@ from stopwise.pipeline.inputs.errors import RegistryUnavailable
 from stopwise.pipeline.inputs.files.block import field_names
 from stopwise.pipeline.inputs.json import compile_scan
 from stopwise.pipeline.inputs.spans import reuse_buffers
-from stopwise.pipeline.stages.batch import Batch
+from stopwise.pipeline.stages.batch import UNPLACED, Batch
 from stopwise.pipeline.stages.clock import Report
 from stopwise.pipeline.stages.records import dead_letter
 from stopwise.pipeline.stages.route import checked_times, event_times, route
@@ -124,5 +124,8 @@ def record_times(decoded: Decoded, timestamps: Any) -> Times:
 def send(outbox: Outbox, reader: Reader, batch: Batch, origins: list[shuffle.Origin]) -> None:
     if isinstance(reader, Monitor):
         shuffle.send(outbox, "shuffle", batch, reader.label, origins)
-    else:
-        shuffle.send(outbox, "gather", batch, None, origins)
+        return
+    if batch.ids is not None and batch.flags is not None and (unplaced := batch.flags & UNPLACED > 0).any():
+        # By its place in the input: each shard must get a fair sample, and the same one from a repeat.
+        batch = batch._replace(ids=np.where(unplaced, held_origins.ties(batch.positions, origins), batch.ids))
+    shuffle.send(outbox, "gather", batch, None, origins)

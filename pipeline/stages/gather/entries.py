@@ -77,7 +77,6 @@ def select(source: Source, selection: Selection, times: Times, numeric: Collecti
         )
     if ids is not None and unplaced is not None:
         flags = unplaced[positions] * np.uint16(UNPLACED) | (np.uint16(0) if flags is None else flags)
-        ids = np.where(unplaced, np.arange(len(ids)), ids)  # so that every shard gets its share of them
     rows, keys = compact(rows, keys)
     found = Batch(
         source.name, source.revision, keys, rows, values, [], positions, times.values[positions], flags
