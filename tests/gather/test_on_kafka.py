@@ -3,13 +3,20 @@
 import csv
 import json
 import time
+from collections import Counter
 
 import pytest
 from click.testing import CliRunner
 
-from stopwise.pipeline.broker import Refused
+from stopwise.pipeline.broker import Partition, Refused, Sizes
 from stopwise.pipeline.cli import main
-from stopwise.pipeline.hosts.kafka import gather
+from stopwise.pipeline.config.load import parse_config
+from stopwise.pipeline.hosts.faust.route import Fed, FedRecord
+from stopwise.pipeline.hosts.kafka import gather, router, shuffle
+from stopwise.pipeline.hosts.kafka.outbox import Outbox
+from stopwise.pipeline.hosts.kafka.ticks import read_tick
+from stopwise.pipeline.inputs.decoder import Decoder
+from stopwise.pipeline.stages.route import event_times, route
 from tests.event_time.site import HOSTS, OLD, metric
 from tests.gather.test_units import GLOBOX, GLOBOX_IN_THREE_DAYS, SHOP, arms, exposed, order, tick, traffic
 from tests.shared import shared_file
@@ -80,6 +87,51 @@ def test_two_raw_topics_give_their_known_figures(site, in_order):
         return {update["monitor"]: arms(update) for update in site.standing().values()}
 
     site.wait_for(lambda: figures() == GLOBOX_IN_THREE_DAYS)
+
+
+def test_a_replay_of_many_ticks_sends_few_batches(site, monkeypatch):
+    monkeypatch.setattr(gather, "_FEWEST_SECONDS", 1000)
+    events, settings = aged(traffic(1500)), SHOP.replace('"0s"', '"60s"')
+    site.create(1)
+    first = site.stages(settings, shards=1).ready()
+
+    def batches():
+        return sum(not read_tick(value) for *_, value in site.raw("shuffle"))
+
+    for start in range(0, len(events), 200):
+        before = batches()
+        site.send(events[start : start + 200])
+        site.wait_for(lambda n=before: batches() > n)
+    site.send(aged(tick(9000)))
+    site.agrees(settings, events, OLD + 9000)
+    first.stop()
+    live, second = batches(), site.stages(settings, shards=1)
+    site.wait_for(lambda: metric(second, "stopwise_rows", state="closed") == {("units.users",): 1500})
+    second.stop()
+    assert 0 < batches() - live < live / 2
+    site.agrees(settings, events, OLD + 9000)
+
+
+def test_events_without_an_id_are_shared_among_the_shards_however_they_are_read():
+    config = parse_config(f"[kafka]\nshards = 4\n{SHOP}")
+    (source,), decoder = config.sources, Decoder(config)
+
+    def homes(size):
+        """The shard of each of 400 records, when they are read so many at a time."""
+        outbox, found = Outbox(config.kafka, Sizes()), {}
+        for start in range(0, 400, size):
+            decoded = decoder.decode([json.dumps(order(OLD, None)).encode()] * size)
+            records = [FedRecord(start + i, None, None, 0, []) for i in range(size)]
+            origins, positions = shuffle.place(Fed([(Partition("events", 0), records)]), decoded.records)
+            (batch,) = route([], decoded.events, event_times(decoded.events, config.input), [source]).batches
+            router.send(outbox, source, batch._replace(positions=positions[batch.positions]), origins)
+        for _, value, key, shard in outbox._messages:
+            found |= dict.fromkeys(shuffle.Shuffled.read(0, key, value).batch.positions.tolist(), shard)
+        return found
+
+    singly = homes(1)
+    assert singly == homes(50)
+    assert sorted(Counter(singly.values()).values()) == pytest.approx([100] * 4, abs=30)
 
 
 def test_without_a_time_units_go_by_the_records_timestamps(site):

@@ -28,6 +28,7 @@ from stopwise.pipeline.stages.records import Record
 _STEP_RECORDS = 400
 _STEP_SECONDS = 0.1
 _MOST_WAITING = 500_000  # entries for fold, past which a step commits at once
+_MOST_JOINED = 4096  # rows of several ticks that are sent as one batch
 _LOG_PER_SNAPSHOT = 2  # a shard is stored when its log has grown by this many times its size
 _FEWEST_SECONDS, _MOST_SECONDS = 10, 3600  # between the snapshots of a shard
 _PARTS_AT_ONCE = 16
@@ -41,12 +42,14 @@ class GatherStage(Stage):
         self.late: Counter[str] = Counter()  # by source, since the worker started
         self._sent_to: dict[Partition, int] = {}
         self._stored_at: dict[Partition, float] = {}
+        self._unrouted: dict[tuple[Partition, Owner], tuple[Rows, list[Owner]]] = {}
         self._batches: list[tuple[Monitor, Batch, list[shuffle.Origin]]] = []
         self._letters: list[Record] = []
         self._refused: list[PendingLetter] = []
 
     def forget(self) -> None:
-        self.shards, self._batches, self._letters, self._refused = {}, [], [], []
+        self.shards, self._unrouted = {}, {}
+        self._batches, self._letters, self._refused = [], [], []
 
     def take_over(self, assignment: Assignment) -> None:
         started, partitions = time.monotonic(), assignment.partitions
@@ -123,7 +126,7 @@ class GatherStage(Stage):
         before = {owner: shard.table(owner).late for owner in tick.sources}
         for rows, monitors in shard.tick(tick):
             if not silent:
-                self._route(where, rows, monitors)
+                self._collect(where, rows, monitors)
         for (name, revision), late in before.items():
             table = shard.table((name, revision))
             refusals = table.take_refusals()
@@ -133,6 +136,16 @@ class GatherStage(Stage):
                 self._refused += (
                     PendingLetter(0, *pair, revision) for pair in zip(refusals, places, strict=True)
                 )
+
+    def _collect(self, where: Partition, rows: Rows, owners: list[Owner]) -> None:
+        """A replay has hundreds of ticks in a step, and the Faust host waits for each batch to arrive."""
+        table = where, (rows.source.name, rows.source.revision)
+        if earlier := self._unrouted.get(table):
+            if earlier[1] == owners and (both := earlier[0].joined(rows, _MOST_JOINED)):
+                rows = both
+            else:
+                self._route(where, *earlier)
+        self._unrouted[table] = rows, owners
 
     def _route(self, where: Partition, rows: Rows, owners: list[Owner]) -> None:
         for owner in set(owners) - set(self._monitors):
@@ -148,6 +161,8 @@ class GatherStage(Stage):
 
     def _send(self) -> None:
         """Commit the rows so far, and a tick that says how far they go."""
+        for (where, _), unrouted in self._unrouted.items():
+            self._route(where, *unrouted)
         outbox = self.outbox({origin.topic: "" for *_, origins in self._batches for origin in origins})
         for monitor, batch, origins in self._batches:
             shuffle.send(outbox, "shuffle", batch, monitor.label, origins, origins[0].partition)
@@ -160,7 +175,7 @@ class GatherStage(Stage):
         outbox.tick(
             "shuffle", Tick(Report(wall_time(), 0, {"rows": self.settings.shards}, progress), of_rows=True)
         )
-        self._batches, self._letters, self._refused = [], [], []
+        self._unrouted, self._batches, self._letters, self._refused = {}, [], [], []
         self._commit(outbox)
 
     def _commit(self, outbox: Outbox) -> None:

@@ -64,6 +64,16 @@ class Rows:
         self._groups = groups
         self._plan = takes.make_plan(source)
 
+    def joined(self, later: "Rows", most: int) -> "Rows | None":
+        """Both as one, if `later` goes on from here in the same table, and they are no more than `most`."""
+        groups, first, changes = later._groups, later._first, later._changes  # noqa: SLF001
+        count = len(self._changes)
+        if groups is not self._groups or first != self._first + count or count + len(changes) > most:
+            return None
+        return Rows(
+            self.source, groups, np.concatenate([self._changes, changes]), self._first, self._unplaced
+        )
+
     def events(self, paths: list[str]) -> Events:
         source, sums = self.source, self._changes[:, takes.SUMS :].view(np.float64)
         columns: dict[str, Column] = {}
