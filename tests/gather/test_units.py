@@ -291,6 +291,18 @@ def test_daily_runs_on_one_state_give_the_result_of_one_run(cli):
     assert update == cli.records(*names)[-1]
 
 
+def test_units_give_back_their_room_as_they_close():
+    pipeline = Pipeline(shop())
+    pipeline.feed(exposed(user / 200, user, "ab"[user % 2]) for user in range(10_000))
+    sizes = []
+    for now in (99, 130, 145, 200):
+        pipeline.feed([*(order(now, user, 1) for user in range(9500, 10_000)), *tick(now + 1)])
+        (table,) = pipeline._run.stages.gathers.values()
+        sizes.append(table.counts()["bytes"] / 10_000)
+    assert 100 >= sizes[0] > sizes[1] > sizes[2] > sizes[3] <= 32
+    assert arms(pipeline.results()[0]) == [5000, 0.15, 5000, 0.15]
+
+
 def test_one_busy_id_takes_no_more_memory_than_another():
     sizes = []
     for orders in (1, 100_000):

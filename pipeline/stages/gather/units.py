@@ -303,6 +303,8 @@ class Units:
                 self._make_room()
             elif why == OUTPUT_FULL and (room < batch.LONGEST or not given):
                 room *= 2
+        if len(self._ring) > 1.5 * _RING_GROWTH * (self._counters[_TAIL] - self._counters[_HEAD]) + 64:
+            self._fit_ring()  # or closed units would keep the room that they took while open
 
     def open_units(self) -> Iterator[Ints]:
         """The changes that tell a monitor which starts now of the units that are open already."""
@@ -325,19 +327,22 @@ class Units:
 
     def _make_room(self) -> None:
         counters, constants = self._counters, self._constants
-        head, tail = counters[_HEAD], counters[_TAIL]
-        if tail - head == len(self._ring):
-            ring = np.zeros((int(len(self._ring) * _RING_GROWTH) + 16, self._ring.shape[1]), np.int64)
-            while head < tail:  # in stretches that wrap in neither ring
-                old, new = head % len(self._ring), head % len(ring)
-                length = min(tail - head, len(self._ring) - old, len(ring) - new)
-                ring[new : new + length] = self._ring[old : old + length]
-                head += length
-            self._ring = ring
+        if counters[_TAIL] - counters[_HEAD] == len(self._ring):
+            self._fit_ring()
         if counters[_USED] >= min(constants[_ROOM], constants[_MOST_SLOTS]):
             self._rebuild()
         if counters[_POOLED] == len(self._pool):
             self._pool = np.concatenate([self._pool, np.zeros_like(self._pool[: len(self._pool) // 4 + 16])])
+
+    def _fit_ring(self) -> None:
+        head, tail = self._counters[[_HEAD, _TAIL]].tolist()
+        ring = np.zeros((int((tail - head) * _RING_GROWTH) + 16, self._ring.shape[1]), np.int64)
+        while head < tail:  # in stretches that wrap in neither ring
+            old, new = head % len(self._ring), head % len(ring)
+            length = min(tail - head, len(self._ring) - old, len(ring) - new)
+            ring[new : new + length] = self._ring[old : old + length]
+            head += length
+        self._ring = ring
 
     def _rebuild(self) -> None:
         """Leave out the ids that are forgotten, and size the table for the rest."""
