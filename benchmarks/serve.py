@@ -24,7 +24,7 @@ from benchmarks.tables import row, spread
 from stopwise.pipeline.broker import Cluster
 from stopwise.pipeline.broker.topics import read_between
 from stopwise.pipeline.config.kafka import KafkaSettings
-from stopwise.pipeline.hosts.kafka.worker import _tune_garbage_collector
+from stopwise.pipeline.hosts.kafka.garbage import collect_rarely
 from tests.broker import any_broker
 from tests.kafka.site import Site, until
 
@@ -82,7 +82,7 @@ class Bench:
         options = {"group.id": "bare", "enable.auto.commit": False, "fetch.queue.backoff.ms": 10}
         consumer = Consumer({"bootstrap.servers": self.bootstrap, **options})
         consumer.assign([TopicPartition(topic, partition, 0) for partition in range(PARTITIONS)])
-        _tune_garbage_collector()
+        collect_rarely()
         started, seen = time.process_time(), 0
         while seen < count:
             seen += len(list(map(decode, map(Message.value, consumer.consume(10_000, 0.1)))))

@@ -1,7 +1,9 @@
 """The main job on real Kafka."""
 
 import base64
+import gc
 import json
+import weakref
 from collections import Counter
 
 from tests.kafka.site import ERRORS, requests, until
@@ -94,3 +96,18 @@ def test_records_too_large_for_the_topics_do_not_wedge_a_worker(site, client_nam
     assert letter["source"] == {"topic": site.input, "partition": 0, "offset": 0}
     assert len(letter["original"]) > 1000
     assert huge.startswith(original(letter))
+
+
+def test_a_worker_frees_cycles_though_it_makes_few_objects(site):
+    class Cycle:
+        pass
+
+    site.start().ready()
+    gc.disable()  # so that no count of objects can do it
+    try:
+        cycle = Cycle()
+        cycle.itself, alive = cycle, weakref.ref(cycle)
+        del cycle
+        until(lambda: alive() is None)
+    finally:
+        gc.enable()

@@ -1,6 +1,5 @@
 """`stopwise serve`: a thread for each stage, and a main thread that watches over them."""
 
-import gc
 import threading
 import time
 from collections.abc import Iterator
@@ -24,6 +23,7 @@ from stopwise.pipeline.broker import (
 )
 from stopwise.pipeline.broker.client import MAX_MESSAGE_BYTES
 from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.hosts.kafka import garbage
 from stopwise.pipeline.hosts.kafka.changelog_fold import ChangelogFold
 from stopwise.pipeline.hosts.kafka.fold import FoldStage
 from stopwise.pipeline.hosts.kafka.gather import GatherStage
@@ -190,12 +190,14 @@ class Worker(Collector):
         return sizes
 
     def _new_stages(self, shared: Shared) -> list[Stage]:
-        _tune_garbage_collector()
-        return [
+        stages = [
             RouteStage(shared),
             *([GatherStage(shared)] if shared.config.sources else []),
             ChangelogFold(shared),
         ]
+        garbage.collect_rarely()
+        threading.Thread(target=garbage.collect_until, args=(self._stopping,), daemon=True).start()
+        return stages
 
     def _probe(self, cluster: Cluster) -> None:
         partitions = [where for stage in self._stages for where in stage.positions]
@@ -246,9 +248,3 @@ class Worker(Collector):
         yield lag
         if self._config.has_clock:
             yield from time_metrics(self._config, self._stages)
-
-
-def _tune_garbage_collector() -> None:
-    """Every Kafka message counts towards a garbage collection, which would take a quarter of our time."""
-    gc.freeze()
-    gc.set_threshold(100_000)

@@ -1,0 +1,23 @@
+"""When `serve` collects its garbage: by the clock, since a count of objects says little of their size."""
+
+import gc
+import threading
+import time
+
+_FEWEST_SECONDS = 0.5
+_SHARE = 0.005  # of the time
+
+
+def collect_rarely() -> None:
+    """Where each Kafka message is an object, the usual collections would take a quarter of our time."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
+def collect_until(stopping: threading.Event) -> None:
+    """kafka-python's timeouts leave cycles of a few objects, which hold on to megabytes of records."""
+    spent = 0.0
+    while not stopping.wait(max(_FEWEST_SECONDS, spent / _SHARE)):
+        started = time.thread_time()
+        gc.collect()
+        spent = time.thread_time() - started
