@@ -26,6 +26,7 @@ _PATTERNS = (
     "%b %d, %Y%? %H:%M%?:%S",
     "%a, %d %b %Y %H:%M:%S",
 )
+_ISO_LENGTH, _ISO_DIGITS = 19, np.array([0, 1, 2, 3, 5, 6, 8, 9, 11, 12, 14, 15, 17, 18])
 _BY_SIZE, _NO_EPOCH = -1, -2
 _MONTHS = np.array(
     [int.from_bytes(name) for name in b"jan feb mar apr may jun jul aug sep oct nov dec".split()]
@@ -54,7 +55,7 @@ def parse(spelt: Spelt, time_format: str | None, epochs: bool = True) -> Stamps:
             places = _NO_EPOCH
     text = np.frombuffer("".join(f"{pattern}\0" for pattern in patterns).encode(), np.uint8)
     stamps = Stamps(np.zeros(len(spelt.starts), np.int64), np.zeros(len(spelt.starts), np.int8))
-    _parse(*spelt, text, places if epochs else _NO_EPOCH, *stamps)
+    _parse(*spelt, text, places if epochs else _NO_EPOCH, patterns[0] == _PATTERNS[0], *stamps)
     return stamps
 
 
@@ -67,7 +68,14 @@ def _basic(pattern: str) -> str:
 
 @kernel
 def _parse(
-    data: Bytes, starts: Ints, ends: Ints, patterns: Bytes, places: int, values: Ints, kinds: NDArray[np.int8]
+    data: Bytes,
+    starts: Ints,
+    ends: Ints,
+    patterns: Bytes,
+    places: int,
+    iso_first: bool,
+    values: Ints,
+    kinds: NDArray[np.int8],
 ) -> None:
     for i in range(len(starts)):
         start, end = starts[i], ends[i]
@@ -78,6 +86,8 @@ def _parse(
         while start < end and data[end - 1] == _SPACE:
             end -= 1
         value, kind, step = 0, UNREADABLE if start < end else MISSING, 0
+        if iso_first and end - start >= _ISO_LENGTH:
+            value, kind = _plain_iso(data, start, end)
         if kind == UNREADABLE and places != _NO_EPOCH:
             value, kind = _epoch(data, start, end, places)
         while kind == UNREADABLE and step < len(patterns):
@@ -88,6 +98,43 @@ def _parse(
         if kind <= LOCAL and not EARLIEST <= value <= LATEST:
             kind = UNREADABLE
         values[i], kinds[i] = value if kind <= LOCAL else 0, kind
+
+
+@kernel
+def _plain_iso(data: Bytes, start: int, end: int) -> tuple[int, int]:
+    """A short cut for the commonest form, 2024-03-03T10:15:00.25Z. What it cannot read goes to `_match`."""
+    sound = data[start + 4] == _MINUS == data[start + 7] and data[start + 13] == _COLON == data[start + 16]
+    sound &= data[start + 10] == _SPACE or data[start + 10] | _LOWER == _T
+    number = fraction = 0
+    for k in range(len(_ISO_DIGITS)):
+        digit = data[np.uint64(start + _ISO_DIGITS[k])] - _ZERO  # an unsigned index is not tested for a sign
+        number, sound = number * 10 + digit, sound & (digit >= 0) & (digit <= 9)
+    at, kind = start + _ISO_LENGTH, LOCAL
+    if data[end - 1] | _LOWER == _Z:
+        end, kind = end - 1, EXACT
+    if not sound or (at < end and (data[at] != _POINT or not 2 <= end - at <= 10)):
+        return 0, UNREADABLE
+    for k in range(at + 1, end):
+        digit = data[np.uint64(k)] - _ZERO
+        fraction, sound = fraction * 10 + digit, sound & (digit >= 0) & (digit <= 9)
+    days, known = _days(number // 10**10, number // 10**8 % 100, number // 10**6 % 100)
+    hour, minute, second = number // 10_000 % 100, number // 100 % 100, number % 100
+    if not (sound and known) or hour > 23 or minute > 59 or second > 60:
+        return 0, UNREADABLE
+    fraction = fraction * _POWERS[10 - end + at] // 1000
+    return (((days * 24 + hour) * 60 + minute) * 60 + second) * 1_000_000 + fraction, kind
+
+
+@kernel
+def _days(year: int, month: int, day: int) -> tuple[int, bool]:
+    """Since 1970, and whether there is such a date."""
+    leap = year % 4 == 0 and (year % 100 != 0 or year % 400 == 0)
+    if not 1 <= month <= 12:
+        return 0, False
+    if not 1 <= day <= _DAYS_BEFORE[month] - _DAYS_BEFORE[month - 1] + (leap and month == 2):
+        return 0, False
+    leap_days = (year - 1) // 4 - (year - 1) // 100 + (year - 1) // 400 - 477 + (leap and month > 2)
+    return (year - 1970) * 365 + leap_days + _DAYS_BEFORE[month - 1] + day - 1, True
 
 
 @kernel
@@ -190,13 +237,9 @@ def _match(data: Bytes, at: int, end: int, patterns: Bytes, step: int) -> tuple[
                         fraction, at = fraction + (data[at] - _ZERO) * scale, at + 1
     if half_day >= 0:
         hour = hour % 12 + half_day if 1 <= hour <= 12 else 24
-    if at < end or not 1 <= month <= 12 or hour > 23 or minute > 59 or second > 60:
+    days, known = _days(year, month, day)
+    if at < end or not known or hour > 23 or minute > 59 or second > 60:
         return 0, UNREADABLE
-    leap = year % 4 == 0 and (year % 100 != 0 or year % 400 == 0)
-    if not 1 <= day <= _DAYS_BEFORE[month] - _DAYS_BEFORE[month - 1] + (leap and month == 2):
-        return 0, UNREADABLE
-    leap_days = (year - 1) // 4 - (year - 1) // 100 + (year - 1) // 400 - 477 + (leap and month > 2)
-    days = (year - 1970) * 365 + leap_days + _DAYS_BEFORE[month - 1] + day - 1
     return (((days * 24 + max(hour, 0)) * 60 + minute - offset) * 60 + second) * 1_000_000 + fraction, kind
 
 

@@ -13,6 +13,8 @@ from stopwise.pipeline.inputs.errors import InputError
 from stopwise.pipeline.inputs.events import Events
 from stopwise.pipeline.inputs.files.read import read_blocks
 from stopwise.pipeline.inputs.files.source import InputFile
+from stopwise.pipeline.inputs.spelling import spell
+from stopwise.pipeline.inputs.stamps import LOCAL, parse
 from stopwise.pipeline.inputs.times import read_times
 from stopwise.pipeline.stages.route import route
 from tests.events.telemetry import as_json, logs, traces
@@ -122,6 +124,19 @@ def test_expressions():
             read_times(events, config.input, strict=False)
             valid += 1
     assert valid > ROUNDS
+
+
+def test_the_short_cut_for_iso_times_changes_no_reading():
+    sound = [
+        b"2024-02-29T23:59:59" + rest for rest in (b"", b"Z", b".5", b".123456789z", b".250Z", b"+01:00")
+    ]
+    texts = [data.decode(errors="replace") for stamp in sound for data in mutations(stamp, 20 * ROUNDS)]
+    texts += [f"2023-{m:02}-{d} {h}:60:00" for m in range(14) for d in range(28, 33) for h in (23, 24)]
+    texts += [text.replace(":60:00", ":00:60") for text in texts]
+    # A pattern of the user's own is tried first, so there is no short cut. This one matches none.
+    quick, general = (parse(spell(texts), time_format) for time_format in (None, "never %Y"))
+    assert (quick.values.tolist(), quick.kinds.tolist()) == (general.values.tolist(), general.kinds.tolist())
+    assert (quick.kinds <= LOCAL).sum() > 5 * ROUNDS
 
 
 @pytest.mark.parametrize("time_format", [None, "ns", "%a %b %d %I:%M:%S %p %Z %Y"])

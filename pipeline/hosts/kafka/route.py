@@ -130,9 +130,11 @@ class RouteStage(Router):
                 )
 
     def _too_far_ahead(self) -> set[Partition]:
-        self._hear(self.side_reader.read(10_000, 0.001))
+        ends = self._ends.latest().ends
+        if ends.keys() - self._routed.keys():  # a router that has every partition has no peer to hear
+            self._hear(self.side_reader.read(10_000, 0.001))
         own = {where: Standing(offset, self.tracker.reached(where)) for where, offset in self._routed.items()}
-        return self.tracker.too_far_ahead(self._standings | own, self._ends.latest().ends)
+        return self.tracker.too_far_ahead(self._standings | own, ends)
 
     def _skip(self, messages: Messages, outbox: Outbox) -> None:
         """Make dead letters of the records that `skip_records` names, and leave tombstones in their place."""
