@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import count
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -10,7 +11,16 @@ import numpy as np
 from stopwise.operators.core import Ints
 from stopwise.pipeline.stages.batch import FLAG_BITS, LATE, Batch, compact, key_indices, renumber
 from stopwise.pipeline.stages.clock import FOREVER, NEVER
-from stopwise.pipeline.stages.sorting import EVENT, FIRST_EVENT, TIE, TIME, Spill, in_order, precedes
+from stopwise.pipeline.stages.sorting import (
+    EVENT,
+    FIRST_EVENT,
+    TIE,
+    TIME,
+    Spill,
+    count_preceding,
+    in_order,
+    precedes,
+)
 
 # Held entries are the rows of int64 matrices, with the bits of their values after these columns.
 # _FLAGS also holds, above the flags, how far a late entry's own time is behind that of its turn.
@@ -36,6 +46,13 @@ class _Names:
         return numbers
 
 
+class _Chunk(NamedTuple):
+    earliest: int
+    tag: int  # the host's
+    entries: Ints
+    sorted: bool = False
+
+
 class Held(msgspec.Struct):
     """The stored form of an `Order`."""
 
@@ -51,7 +68,7 @@ class Order:
     def __init__(self, name: str, revision: int, label: int | None, spills: bool = False) -> None:
         self._name, self._revision, self._label = name, revision, label
         self._keys, self._labels = _Names([]), _Names([])
-        self._chunks: list[tuple[int, int, Ints]] = []  # each with its earliest time, and its host's tag
+        self._chunks: list[_Chunk] = []
         self._spill = Spill() if spills else None
         self._size = 0
 
@@ -61,7 +78,7 @@ class Order:
     @property
     def oldest_tag(self) -> int | None:
         """The tag of the first batch of which something is still held."""
-        return self._chunks[0][1] if self._chunks else None
+        return self._chunks[0].tag if self._chunks else None
 
     def add(self, batch: Batch, clock: int | Ints = NEVER, tag: int = 0) -> None:
         """Entries before `clock` are late. Given the clock at each arrival, they take their turn then."""
@@ -88,14 +105,14 @@ class Order:
                 2 * batch.positions[late] + (batch.ties[late] >= EVENT),
             )
         self._size += len(chunk)
-        self._chunks.append((int(chunk[:, TIME].min()), tag, chunk))
-        if self._spill is not None and sum(chunk.size for *_, chunk in self._chunks) > _MOST_IN_MEMORY:
+        self._chunks.append(_Chunk(int(chunk[:, TIME].min()), tag, chunk))
+        if self._spill is not None and sum(each.entries.size for each in self._chunks) > _MOST_IN_MEMORY:
             self._spill.add(in_order(self._take(FOREVER)))
 
     def release(self, clock: int) -> Iterator[Batch]:
         """The events before `clock`, and the rows of the windows that end at or before it."""
         due: Iterable[Ints] = ()
-        if any(earliest <= clock for earliest, *_ in self._chunks):
+        if any(chunk.earliest <= clock for chunk in self._chunks):
             due = [in_order(self._take(clock))]
         if self._spill:
             for entries in filter(len, due):
@@ -109,16 +126,20 @@ class Order:
 
     def _take(self, clock: int) -> Ints:
         due, kept = [], []
-        for earliest, tag, chunk in self._chunks:
-            if earliest <= clock:
-                passed = precedes(chunk, clock, FIRST_EVENT)
-                if passed.all():
-                    due.append(chunk)
+        for chunk in self._chunks:
+            if chunk.earliest <= clock:
+                entries = chunk.entries
+                if not chunk.sorted:
+                    if precedes(entries, clock, FIRST_EVENT).all():
+                        due.append(entries)
+                        continue
+                    entries = in_order(entries)  # once, since many ticks may each take a little of it
+                passed = count_preceding(entries, clock, FIRST_EVENT)
+                due.append(entries[:passed])
+                if passed == len(entries):
                     continue
-                due.append(chunk.compress(passed, axis=0))
-                chunk = chunk.compress(~passed, axis=0)
-                earliest = int(chunk[:, TIME].min())
-            kept.append((earliest, tag, chunk))
+                chunk = _Chunk(int(entries[passed, TIME]), chunk.tag, entries[passed:], sorted=True)
+            kept.append(chunk)
         self._chunks = kept
         return np.concatenate(due)
 
@@ -140,17 +161,17 @@ class Order:
         """Keys come and go, so the lists of names must not only grow."""
         if len(self._keys.texts) + len(self._labels.texts) < 4 * len(self) + _SPARE_NAMES:
             return
-        held = [(tag, batch) for _, tag, chunk in self._chunks for batch in self._batches(chunk)]
+        held = [(chunk.tag, batch) for chunk in self._chunks for batch in self._batches(chunk.entries)]
         self._keys, self._labels, self._chunks, self._size = _Names([]), _Names([]), [], 0
         for tag, batch in held:
             self.add(batch, tag=tag)
 
     def dump(self) -> Held | None:
         for entries in self._spill.release(FOREVER) if self._spill else ():
-            self._chunks.append((int(entries[0, TIME]), 0, entries))
+            self._chunks.append(_Chunk(int(entries[0, TIME]), 0, entries))
         if not self._chunks:
             return None
-        entries = np.concatenate([chunk for *_, chunk in self._chunks])
+        entries = np.concatenate([chunk.entries for chunk in self._chunks])
         return Held(self._keys.texts, self._labels.texts, entries.shape[1], entries.astype("<i8").tobytes())
 
     def load(self, held: Held) -> None:
@@ -159,4 +180,4 @@ class Order:
         if held.width < _VALUES or key_indices(entries[:, _ROW]).max() >= len(held.keys):
             raise ValueError("a held event has no key")
         self._keys, self._labels = _Names(held.keys), _Names(held.labels)
-        self._chunks, self._size = [(int(entries[:, TIME].min()), 0, entries)], len(entries)
+        self._chunks, self._size = [_Chunk(int(entries[:, TIME].min()), 0, entries)], len(entries)

@@ -1,5 +1,6 @@
 """Sorting the rows of int64 matrices by time and then by tie, in memory or on disk."""
 
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from tempfile import TemporaryFile
@@ -39,6 +40,11 @@ def ties(rank: int | Ints, *columns: NDArray[Any]) -> Ints:
 def precedes(entries: Ints, time: int, tie: int) -> NDArray[np.bool_]:
     times = entries[:, TIME]
     return np.asarray((times < time) | ((times == time) & (entries[:, TIE] < tie)))
+
+
+def count_preceding(entries: Ints, time: int, tie: int) -> int:
+    """Of entries that are in order."""
+    return bisect_left(range(len(entries)), (time, tie), key=lambda i: (entries[i, TIME], entries[i, TIE]))
 
 
 def in_order(entries: Ints) -> Ints:
