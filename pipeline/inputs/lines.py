@@ -7,15 +7,18 @@ from itertools import repeat
 from operator import itemgetter
 from typing import Any
 
+import numpy as np
+
 from stopwise.operators.core import Fault
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.config.patterns import regular_expression
+from stopwise.pipeline.inputs.access_spans import ACCESS_FIELDS, split_access
 from stopwise.pipeline.inputs.cell_events import CellEvents, decoded, replaced
+from stopwise.pipeline.inputs.cell_spans import CellSpans
 from stopwise.pipeline.inputs.cells import uses
 from stopwise.pipeline.inputs.files.names import find_columns
 from stopwise.pipeline.inputs.json import LARGEST_EVENT, TOO_LARGE
-
-ACCESS_FIELDS = ("client", "user", "time", "method", "path", "query", "status", "bytes", "referrer", "agent")
+from stopwise.pipeline.inputs.spans import Spans
 
 # What kubectl --prefix, Compose, --timestamps and the CRI put in front of a line. A part P is not the last.
 PREFIX = re.compile(
@@ -66,6 +69,8 @@ class LineFormat:
         )
 
     def read(self, values: Sequence[bytes | None]) -> CellEvents:
+        if isinstance(values, Spans) and (plain := self._plain_cells(values)) is not None:
+            return CellEvents(len(values), plain, self._uses, self._decimal)
         lines: list[Any] = list(values) if None not in values else [value or b"" for value in values]
         faults = {}
         if max(map(len, lines), default=0) > LARGEST_EVENT:
@@ -84,6 +89,16 @@ class LineFormat:
         events.skipped = [i for i in unfit if i not in events.faults]
         return events
 
+    def _plain_cells(self, lines: Spans) -> dict[str, Sequence[str]] | None:
+        if self._pattern or not 0 < lines.lengths.max(initial=0) <= LARGEST_EVENT:
+            return None
+        found = split_access(lines, combined=bool({"referrer", "agent"} & set(self._groups.values())))
+        return (
+            None
+            if found is None
+            else {path: _without_dashes(found[name], name) for path, name in self._groups.items()}
+        )
+
     def _search(self, line: bytes) -> dict[str, str] | None:
         """RE2 matches no byte that is not UTF-8, and would end a group there, so those go as surrogates."""
         text = line if line.isascii() else decoded(line).encode(errors="surrogatepass")
@@ -95,8 +110,20 @@ class LineFormat:
 
     def _cells(self, matches: list[Any], name: str) -> list[str]:
         cells = list(map(itemgetter(name), matches))
-        # Apache writes a dash for no bytes, and for anything else that is absent.
-        return cells if self._pattern else replaced(cells, {None: "", "-": "0" if name == "bytes" else ""})
+        return cells if self._pattern else replaced(cells, {None: "", "-": _dash(name)})
+
+
+def _dash(name: str) -> str:
+    """Apache writes one for no bytes, and for anything else that is absent."""
+    return "0" if name == "bytes" else ""
+
+
+def _without_dashes(field: Spans, name: str) -> Sequence[str]:
+    data, starts, ends = field.arrays
+    dashes = (field.lengths == 1) & (data.take(starts, mode="clip") == ord("-"))
+    if _dash(name) and dashes.any():
+        return replaced(list(CellSpans(field)), {"-": _dash(name)})
+    return CellSpans(Spans(field.data, starts, np.where(dashes, starts, ends)))
 
 
 def _group(found: bytes) -> str:

@@ -7,18 +7,21 @@ from contextlib import suppress
 import pytest
 
 from stopwise.pipeline.config.load import ConfigError, build_config
+from stopwise.pipeline.inputs.cell_spans import CellSpans
 from stopwise.pipeline.inputs.column import ListColumn
 from stopwise.pipeline.inputs.decoder import Decoder
 from stopwise.pipeline.inputs.errors import InputError
 from stopwise.pipeline.inputs.events import Events
 from stopwise.pipeline.inputs.files.read import read_blocks
 from stopwise.pipeline.inputs.files.source import InputFile
+from stopwise.pipeline.inputs.lines import ACCESS_FIELDS, LineFormat
+from stopwise.pipeline.inputs.spans import Spans
 from stopwise.pipeline.inputs.spelling import spell
 from stopwise.pipeline.inputs.stamps import LOCAL, parse
 from stopwise.pipeline.inputs.times import read_times
 from stopwise.pipeline.stages.route import route
 from tests.events.telemetry import as_json, logs, traces
-from tests.files.samples import LOGS, PACKERS, PATTERN
+from tests.files.samples import LOGS, PACKERS, PATTERN, access
 
 ROUNDS = int(os.environ.get("STOPWISE_FUZZ", 60))
 AWKWARD = [
@@ -99,6 +102,26 @@ def test_a_format(tmp_path, name):
             for block in read_blocks(InputFile(str(tmp_path / "e")), config):
                 assert_each_is_counted_or_refused(config, block.events)
                 assert len(block.as_json()) == block.events.size - len(block.events.skipped)
+
+
+@pytest.mark.parametrize("paths", [ACCESS_FIELDS, ["client", "status", "bytes"], ["path", "query", "user"]])
+def test_an_access_log_reads_the_same_in_compiled_code(paths):
+    monitor = {"kind": "mean", "value": "status > 0", "key": list(paths)}
+    reader = LineFormat(build_config({"monitors": {"m": monitor}}))
+    sound = [
+        access("/a", 200),
+        access("-", 500, combined=False),
+        access('/é\\"\\x16', 404).replace(" 12 ", " - "),
+    ]
+    sound.append('a.b:80 - ann [x] "-" 408 0 "" "-" 7')
+    lines, compiled = [data for line in sound for data in mutations(line.encode(), 10 * ROUNDS)], 0
+    for line in [*lines, None]:
+        batch = [sound[0].encode(), line, sound[1].encode()]
+        quick, usual = reader.read(Spans.of(batch)), reader.read(batch)
+        assert (quick.faults, quick.skipped) == (usual.faults, usual.skipped), line
+        assert {path: list(cells) for path, cells in quick.cells.items()} == usual.cells, line
+        compiled += isinstance(quick.cells["status"], CellSpans)
+    assert len(lines) / 5 < compiled < len(lines)
 
 
 def test_expressions():
