@@ -29,6 +29,10 @@ CONFIGS: Configs = {
 }
 
 
+def needed_roles(with_sources: bool) -> tuple[str, ...]:
+    return OUTPUTS + INTERNAL + (FOR_SOURCES if with_sources else ())
+
+
 def create_topics(
     cluster: Cluster, settings: KafkaSettings, roles: Iterable[str], configs: Configs = CONFIGS
 ) -> None:

@@ -31,7 +31,7 @@ class Transaction(NamedTuple):
     coordinator: int
     producer: int
     epoch: int
-    started: int
+    started: int  # so that two transactions of one epoch are not equal
     state: str
     partitions: frozenset[Partition]  # that still await a marker
 
@@ -112,8 +112,8 @@ def end_again(cluster: Cluster, last: Transaction, partitions: Collection[Partit
 
             while errors.ConcurrentTransactionsError in (refusals := _errors(admin._manager.run(ask))):
                 time.sleep(0.02)
-            for error in refusals:
-                raise error(f"transaction {last.id}")
+            if refusals:
+                raise refusals[0](f"transaction {last.id}")
 
         send(AddOffsetsToTxnRequest, **who, group_id=group)
         if topics:  # last, since from here on a failure lets the coordinator abort what hangs on them

@@ -93,11 +93,9 @@ class LineFormat:
         if self._pattern or not 0 < lines.lengths.max(initial=0) <= LARGEST_EVENT:
             return None
         found = split_access(lines, combined=bool({"referrer", "agent"} & set(self._groups.values())))
-        return (
-            None
-            if found is None
-            else {path: _without_dashes(found[name], name) for path, name in self._groups.items()}
-        )
+        if found is None:
+            return None
+        return {path: _without_dashes(found[name], name) for path, name in self._groups.items()}
 
     def _search(self, line: bytes) -> dict[str, str] | None:
         """RE2 matches no byte that is not UTF-8, and would end a group there, so those go as surrogates."""

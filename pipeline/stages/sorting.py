@@ -97,7 +97,7 @@ class Spill:
             time, tie = min([(clock, FIRST_EVENT), *ends])
             parts = []
             for run in due:
-                taken = int(precedes(run.head, time, tie).sum())
+                taken = count_preceding(run.head, time, tie)
                 parts.append(run.head[:taken])
                 run.head = run.head[taken:]
                 if not len(run.head):

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Mapping
 
 from stopwise.pipeline.broker import Cluster, KafkaFailure, Partition, Unavailable
-from stopwise.pipeline.broker.topics import FOR_SOURCES, INTERNAL, OUTPUTS
+from stopwise.pipeline.broker.topics import needed_roles
 from stopwise.pipeline.broker.transactions import (
     Open,
     Transaction,
@@ -41,7 +41,7 @@ def new_transactional_id(settings: KafkaSettings, stage: str) -> str:
 class Hanging:
     def __init__(self, config: Config) -> None:
         self._settings = config.kafka
-        self._roles = OUTPUTS + INTERNAL + (FOR_SOURCES if config.sources else ())
+        self._roles = needed_roles(bool(config.sources))
         self._partitions: list[Partition] = []
         self._open: set[Open] = set()
         self._orphans: dict[Transaction, float] = {}  # since when each has hung unchanged

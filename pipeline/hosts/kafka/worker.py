@@ -172,12 +172,7 @@ class Worker(Collector):
         configs = dict(self.topic_configs)
         if (largest := max(map(record_bytes, config.monitors), default=0)) > MAX_MESSAGE_BYTES:
             configs["state"] = {**configs["state"], "max.message.bytes": largest}
-        topics.create_topics(
-            cluster,
-            settings,
-            topics.OUTPUTS + topics.INTERNAL + (topics.FOR_SOURCES if config.sources else ()),
-            configs,
-        )
+        topics.create_topics(cluster, settings, topics.needed_roles(bool(config.sources)), configs)
         sizes = topics.check_topics(cluster, settings)
         require_room(config.monitors, settings.topic("state"), sizes.state)
         with client.reader() as reader:
