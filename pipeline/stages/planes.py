@@ -17,10 +17,7 @@ def to_planes(column: NDArray[Any], dtype: str) -> bytes:
 def from_planes(data: bytes, dtype: str) -> NDArray[Any]:
     """Raises ValueError if the bytes are no whole number of numbers."""
     planes = np.frombuffer(data, np.uint8).reshape(np.dtype(dtype).itemsize, -1)
-    numbers = np.empty(planes.shape[::-1], np.uint8)
-    for place, plane in enumerate(planes):  # several times quicker than copying the transpose
-        numbers[:, place] = plane
-    return numbers.view(dtype).ravel()
+    return np.ascontiguousarray(planes.T).view(dtype).ravel()
 
 
 def thousandths(values: Floats) -> NDArray[np.int32] | None:
