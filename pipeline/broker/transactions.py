@@ -13,6 +13,7 @@ from stopwise.pipeline.broker.cluster import Cluster
 
 _OUTCOMES = {"CompleteCommit": True, "CompleteAbort": False}
 _ENDING = ("PrepareCommit", "PrepareAbort", "PrepareEpochFence")
+_OFFSETS_TOPIC = "__consumer_offsets"
 _OLD_PROTOCOL = 3  # later versions raise the producer's epoch at each end, or are for brokers alone
 
 
@@ -64,22 +65,23 @@ def open_transactions(cluster: Cluster, partitions: Iterable[Partition]) -> set[
 
 
 def latest_transaction(cluster: Cluster, transactional_id: str) -> Transaction | None:
-    def describe(admin: KafkaAdminClient) -> Transaction | None:
-        try:
-            found = admin.describe_transactions([transactional_id])[transactional_id]
-        except (errors.TransactionalIdNotFoundError, errors.IncompatibleBrokerVersion):
-            return None
-        return Transaction(
-            transactional_id,
-            found.coordinator_id,
-            found.producer_id,
-            found.producer_epoch,
-            found.transaction_start_time_ms,
-            found.state.value,
-            frozenset(Partition(*where) for where in found.topic_partitions),
-        )
+    return cluster.ask("describe a transaction", lambda admin: _describe(admin, transactional_id))
 
-    return cluster.ask("describe a transaction", describe)
+
+def _describe(admin: KafkaAdminClient, transactional_id: str) -> Transaction | None:
+    try:
+        found = admin.describe_transactions([transactional_id])[transactional_id]
+    except (errors.TransactionalIdNotFoundError, errors.IncompatibleBrokerVersion):
+        return None
+    return Transaction(
+        transactional_id,
+        found.coordinator_id,
+        found.producer_id,
+        found.producer_epoch,
+        found.transaction_start_time_ms,
+        found.state.value,
+        frozenset(Partition(*where) for where in found.topic_partitions),
+    )
 
 
 def transactional_id_of(cluster: Cluster, producer: int) -> str | None:
@@ -89,11 +91,11 @@ def transactional_id_of(cluster: Cluster, producer: int) -> str | None:
     return next((each.transactional_id for listed in found.values() for each in listed), None)
 
 
-def end_again(cluster: Cluster, last: Transaction, partitions: Collection[Partition], group: str) -> None:
+def end_again(cluster: Cluster, last: Transaction, partitions: Collection[Partition], group: str) -> bool:
     """Have the coordinator write a complete transaction's markers anew, to these and to the group's offsets.
 
-    It runs an empty transaction to the same end, under the same epoch, so several callers do no harm. The
-    producer itself must not be at work, or this would end the transaction that it is in.
+    It runs an empty transaction to the same end, under the same epoch, so several callers do no harm. Returns
+    False if the id has moved on, since that would end a transaction that its producer is in.
     """
     who = {"transactional_id": last.id, "producer_id": last.producer, "producer_epoch": last.epoch}
     numbers = defaultdict(list)
@@ -104,11 +106,15 @@ def end_again(cluster: Cluster, last: Transaction, partitions: Collection[Partit
     ]
     adding = {f"v3_and_below_{name}": value for name, value in (who | {"topics": topics}).items()}
 
-    def run(admin: KafkaAdminClient) -> None:
+    def run(admin: KafkaAdminClient) -> bool:
+        now = _describe(admin, last.id)
+        if not (now and _is_unused(now, last, partitions)):
+            return False
+
         def send(kind: Any, **fields: Any) -> None:
             async def ask() -> Any:
                 request = kind(**fields, max_version=_OLD_PROTOCOL)
-                return await admin._manager.send(request, node_id=last.coordinator)
+                return await admin._manager.send(request, node_id=now.coordinator)
 
             while errors.ConcurrentTransactionsError in (refusals := _errors(admin._manager.run(ask))):
                 time.sleep(0.02)
@@ -119,8 +125,16 @@ def end_again(cluster: Cluster, last: Transaction, partitions: Collection[Partit
         if topics:  # last, since from here on a failure lets the coordinator abort what hangs on them
             send(AddPartitionsToTxnRequest, **adding)
         send(EndTxnRequest, **who, committed=last.committed)
+        return True
 
-    cluster.ask("end a transaction", run)
+    return cluster.ask("end a transaction", run)
+
+
+def _is_unused(now: Transaction, last: Transaction, partitions: Collection[Partition]) -> bool:
+    """Whether nothing has happened since `last`, but perhaps the start of `end_again` on these partitions."""
+    if now.state == "Ongoing":
+        return all(where in partitions or where.topic == _OFFSETS_TOPIC for where in now.partitions)
+    return now._replace(coordinator=last.coordinator) == last
 
 
 def _errors(answer: Any) -> list[Any]:

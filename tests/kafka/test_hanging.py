@@ -5,6 +5,7 @@ telling the coordinator, which leaves the same state behind.
 """
 
 import logging
+from contextlib import closing
 
 import pytest
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
@@ -46,7 +47,7 @@ def hide(producer, topic, partition):
     producer._transaction_manager._partitions_in_transaction.add(TopicPartition(topic, partition))
 
 
-def leave_hanging(site, transactional_id, commit):
+def leave_hanging(site, transactional_id, commit, stays=False):
     """On the dead letters' partition, where any record will do."""
     topic = f"{site.group}.dead-letters"
     producer = KafkaProducer(bootstrap_servers=site.kafka["bootstrap"], transactional_id=transactional_id)
@@ -56,9 +57,11 @@ def leave_hanging(site, transactional_id, commit):
     hide(producer, topic, 0)
     producer.send(topic, b'"in doubt"', partition=0).get(30)
     producer.commit_transaction() if commit else producer.abort_transaction()
-    producer.close()
+    if not stays:
+        producer.close()
     until(lambda: latest_transaction(site.cluster, transactional_id).committed is commit)
     assert hangs(site, "dead-letters")
+    return producer
 
 
 def hangs(site, role):
@@ -81,21 +84,46 @@ def test_a_dead_workers_transaction_is_ended_as_it_was_decided(site, commit):
     assert site.records("dead-letters") == ["in doubt"] * commit
 
 
-def test_a_commit_stays_a_commit_when_the_first_attempt_to_end_it_fails(site, monkeypatch):
-    config = with_topics(site)
-    leave_hanging(site, name := hanging.new_transactional_id(config.kafka, "fold"), True)
-    request, failures = transactions.EndTxnRequest, [errors.KafkaConnectionError("cut")]
+def cut_the_end(monkeypatch, times, meanwhile=lambda: None):
+    request, failures = transactions.EndTxnRequest, [errors.KafkaConnectionError("cut")] * times
 
-    def cut_once(**fields):
+    def cut(**fields):
         if failures:
+            meanwhile()
             raise failures.pop()
         return request(**fields)
 
-    monkeypatch.setattr(transactions, "EndTxnRequest", cut_once)
-    hanging.Hanging(config).before_reuse(site.cluster, name)
+    monkeypatch.setattr(transactions, "EndTxnRequest", cut)
+    return failures
+
+
+@pytest.mark.parametrize("whose", ["its own", "a dead worker's"])
+def test_a_commit_stays_a_commit_when_the_first_attempts_to_end_it_fail(site, monkeypatch, whose):
+    config = with_topics(site)
+    leave_hanging(site, name := hanging.new_transactional_id(config.kafka, "fold"), True)
+    failures, watcher = cut_the_end(monkeypatch, 3), hanging.Hanging(config)
+    if whose == "its own":
+        watcher.before_reuse(site.cluster, name)
+    else:
+        until(lambda: watcher.watch(site.cluster, {}) or not failures)
     site.client.writer(name).close()
     assert not failures
     assert site.records("dead-letters") == ["in doubt"]
+
+
+def test_a_second_attempt_spares_the_transaction_of_a_worker_that_has_woken(site, monkeypatch):
+    config = with_topics(site)
+    name = hanging.new_transactional_id(config.kafka, "fold")
+    with closing(leave_hanging(site, name, True, stays=True)) as woken:
+
+        def wake():
+            woken.begin_transaction()
+            woken.send(f"{site.group}.rejections", b'"half"', partition=0).get(30)
+
+        failures, watcher = cut_the_end(monkeypatch, 1, wake), hanging.Hanging(config)
+        until(lambda: watcher.watch(site.cluster, {}) or not failures)
+        assert latest_transaction(site.cluster, name).state == "Ongoing"
+        woken.commit_transaction()
 
 
 def test_a_transaction_whose_outcome_is_not_known_is_named_and_left(site, caplog):

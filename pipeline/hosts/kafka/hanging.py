@@ -9,6 +9,7 @@ import re
 import time
 import uuid
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from stopwise.pipeline.broker import Cluster, KafkaFailure, Partition, Unavailable
 from stopwise.pipeline.broker.topics import needed_roles
@@ -50,22 +51,18 @@ class Hanging:
 
     def before_reuse(self, cluster: Cluster, transactional_id: str) -> None:
         """Call with the id's writer closed, since the next one makes the coordinator forget the outcome."""
-        deadline = time.monotonic() + _TRY_SECONDS
         last: Transaction | None = None
-        while True:
-            try:
-                if not last or last.ending:  # asked again later, it might describe our own first attempt
-                    last = latest_transaction(cluster, transactional_id)
-                if last and last.ending:
-                    raise Unavailable("its markers are still being written")
-                if last and last.committed is not None:  # also with none open: the offsets cannot be seen
-                    self._end(cluster, last, self._find(cluster))
-                return
-            except KafkaFailure as error:
-                if not isinstance(error, Unavailable) or time.monotonic() > deadline:
-                    log.warning("cannot make sure that %s has ended: %s", transactional_id, error)
-                    return
-                time.sleep(0.2)
+
+        def attempt() -> None:
+            nonlocal last
+            if not last or last.ending:  # asked again later, it might describe our own first attempt
+                last = latest_transaction(cluster, transactional_id)
+            if last and last.ending:
+                raise Unavailable("its markers are still being written")
+            if last and last.committed is not None:  # also with none open: the offsets cannot be seen
+                self._end(cluster, last, self._find(cluster))
+
+        _persist(attempt, transactional_id)
 
     def watch(self, cluster: Cluster, own: Mapping[str, Callable[[], None]]) -> None:
         """Call every few seconds. `own` has, by transactional id, what makes its stage start over."""
@@ -98,7 +95,7 @@ class Hanging:
             elif last.committed is not None:
                 self._orphans[last] = since.get(last, now)
                 if now - self._orphans[last] >= _ORPHAN_SECONDS:
-                    self._end(cluster, last, forgotten)
+                    _persist(partial(self._end, cluster, last, forgotten), last.id)
 
     def _find(self, cluster: Cluster) -> set[Open]:
         if not self._partitions:
@@ -113,10 +110,11 @@ class Hanging:
 
     def _end(self, cluster: Cluster, last: Transaction, found: set[Open]) -> None:
         partitions = sorted(each.where for each in found if each.producer == last.producer)
-        end_again(cluster, last, partitions, group_of(self._settings, self._stage_of(last.id)))
+        ended = end_again(cluster, last, partitions, group_of(self._settings, self._stage_of(last.id)))
         if partitions:
             outcome, where = "committed" if last.committed else "aborted", ", ".join(map(str, partitions))
-            log.warning("Kafka had %s a transaction but left it open on %s; it is now ended", outcome, where)
+            result = "it is now ended" if ended else "its id has since been used again"
+            log.warning("Kafka had %s a transaction but left it open on %s; %s", outcome, where, result)
 
     def _report(self, found: set[Open]) -> None:
         for each in sorted(found - self._reported):
@@ -127,3 +125,16 @@ class Hanging:
                 each.offset,
             )
         self._reported |= found
+
+
+def _persist(attempt: Callable[[], None], transactional_id: str) -> None:
+    """The coordinator aborts a repair that is left half done, even that of a commit."""
+    deadline = time.monotonic() + _TRY_SECONDS
+    while True:
+        try:
+            return attempt()
+        except KafkaFailure as error:
+            if not isinstance(error, Unavailable) or time.monotonic() > deadline:
+                log.warning("cannot make sure that %s has ended: %s", transactional_id, error)
+                return None
+            time.sleep(0.2)
