@@ -16,7 +16,7 @@ import numpy as np
 import zstandard
 from kafka import KafkaConsumer, TopicPartition
 from kafka.consumer.fetcher import Fetcher
-from kafka.errors import CorruptRecordError
+from kafka.errors import CorruptRecordError, KafkaTimeoutError
 from kafka.record.memory_records import MemoryRecords, MemoryRecordsBuilder
 
 from stopwise.pipeline.broker.client import LARGEST_BATCH, Run
@@ -34,6 +34,7 @@ def read_by_batch(consumer: KafkaConsumer) -> None:
     consumer._fetcher.PartitionRecords = _Whole if reads_by_batch() else _Fetched
     with suppress(AttributeError):
         receive_whole(consumer._fetcher._manager)
+        consumer._fetcher._net.run = partial(_run, consumer._fetcher._net.run)
 
 
 def receive_whole(manager: Any) -> None:
@@ -174,6 +175,15 @@ def reads_by_batch() -> bool:
         log.debug("kafka-python cannot be read by the batch", exc_info=True)
     log.warning("this kafka-python is not as expected, so records are read one by one, which is slower")
     return False
+
+
+def _run(ordinary: Any, *arguments: Any) -> Any:
+    """The library keeps a timeout in a cycle, whose traceback would hold every caller's records."""
+    try:
+        return ordinary(*arguments)
+    except KafkaTimeoutError as error:
+        error.__traceback__ = None
+        raise KafkaTimeoutError(*error.args) from None
 
 
 async def _build_transport(build: Any, *arguments: Any, **options: Any) -> Any:

@@ -15,7 +15,7 @@ def collect_rarely() -> None:
 
 
 def collect_until(stopping: threading.Event) -> None:
-    """kafka-python's timeouts leave cycles of a few objects, which hold on to megabytes of records."""
+    """A failure in a client can leave a cycle of a few objects, which hold on to megabytes of records."""
     spent = 0.0
     while not stopping.wait(max(_FEWEST_SECONDS, spent / _SHARE)):
         started = time.thread_time()
