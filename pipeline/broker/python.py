@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import partial
 from gzip import compress
 from itertools import takewhile
 from operator import attrgetter
@@ -14,11 +14,11 @@ import msgspec
 import numpy as np
 from kafka import ConsumerRebalanceListener, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
-from kafka.partitioner import DefaultPartitioner, murmur2
 from kafka.record import default_records
 from kafka.structs import OffsetAndMetadata
 
 from stopwise.pipeline.broker import client
+from stopwise.pipeline.broker.appends import Appender, murmur2
 from stopwise.pipeline.broker.client import (
     Assignment,
     Committed,
@@ -142,7 +142,6 @@ class PythonClient(client.Client):
             "metrics_enabled": False,
             "request_timeout_ms": timeout_ms,
             "linger_ms": 5,
-            "partitioner": _Partitioner(),
             "max_block_ms": max(timeout_ms, REQUEST_SECONDS * 1000),
             "max_request_size": max(sizes),
             "batch_size": sizes.batch // 4,
@@ -303,40 +302,41 @@ class _Member(client.Member, ConsumerRebalanceListener):  # type: ignore[misc]
         close_quietly(lambda: self._consumer.close(autocommit=False, timeout_ms=1500))
 
 
-class _Partitioner(DefaultPartitioner):  # type: ignore[misc]
-    """Chooses as the library does. Its hash is slow, and the same keys come in every round of updates."""
-
-    _hash = staticmethod(lru_cache(1 << 15)(murmur2))
-
-    def partition(self, topic: str, key: Any, data: bytes | None, value: Any, text: Any, cluster: Any) -> Any:
-        if data is None or not (partitions := cluster.partitions_for_topic(topic)):
-            return super().partition(topic, key, data, value, text, cluster)
-        return (self._hash(data) & 0x7FFFFFFF) % len(partitions)
-
-
 class _Writer(client.Writer):
     def __init__(self, producer: KafkaProducer, timeout: float) -> None:
-        self._producer = producer
+        self._producer, self._appender = producer, Appender(producer)
         self._timeout = timeout
         self._sent: list[Any] = []
+        self._unflushed = 0
+        self._partitions: dict[str, int] = {}  # how many each topic has, until the next flush
 
     def send(self, topic: str, value: bytes | None, key: bytes | None = None, partition: int = -1) -> None:
         try:
-            self._sent.append(
-                self._producer.send(topic, value, key, None, None if partition < 0 else partition)
-            )
+            if partition < 0 and key is not None:
+                if topic not in self._partitions:
+                    self._partitions[topic] = len(self._producer.partitions_for(topic))
+                partition = murmur2(key) % self._partitions[topic]
+            if not self._appender.append(topic, partition, key, value):
+                self._sent.append(
+                    self._producer.send(topic, value, key, None, None if partition < 0 else partition)
+                )
         except errors.KafkaError as error:
             raise failure(error) from None
-        if len(self._sent) >= 20_000:  # its buffer has no bound of its own
+        self._unflushed += 1
+        if self._unflushed >= 20_000:  # its buffer has no bound of its own
             self.flush()
 
     def flush(self) -> None:
-        sent, self._sent = self._sent, []
+        sent, self._sent, self._unflushed, self._partitions = self._sent, [], 0, {}
         with translated():
             self._producer.flush(self._timeout + 1)
             for delivery in sent:
                 if not delivery.succeeded():
                     delivery.get(self._timeout)
+        if not self._appender.delivered():
+            raise Unavailable(
+                "a batch was not delivered whole; has a topic's max.message.bytes been lowered?"
+            )
 
     def begin(self) -> None:
         with translated():

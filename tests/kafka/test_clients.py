@@ -1,7 +1,10 @@
 """Both clients behave alike behind one interface."""
 
+import gc
 import logging
+import random
 import time
+import weakref
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +18,7 @@ from stopwise.pipeline.broker import (
     Refused,
     Unavailable,
     connect,
+    python,
 )
 from stopwise.pipeline.config.kafka import KafkaSettings
 from tests.broker import free_port
@@ -146,7 +150,7 @@ def test_offset_behind_retention_is_reported(client, cluster, name):
 
 def test_both_clients_put_a_key_in_the_same_partition(broker, cluster, name):
     cluster.ensure({name: (5, {})})
-    keys = [b"k" * length for length in range(1, 30)]
+    keys = [random.Random(length).randbytes(length) for length in range(1, 70)]
     for each in ("kafka-python", "confluent-kafka", "kafka-python"):
         client = connect(KafkaSettings(bootstrap=broker.bootstrap, client=each))
         with client.writer() as writer:
@@ -158,6 +162,65 @@ def test_both_clients_put_a_key_in_the_same_partition(broker, cluster, name):
         homes = Counter((where, key) for where, _, key, _ in read_to(reader, cluster.ends(partitions)))
     assert list(homes.values()) == [3] * len(keys)
     assert {where for where, _ in homes} == set(partitions)
+
+
+def test_many_records_arrive_whole_and_in_order(client, cluster, name):
+    """Enough for several batches and flushes, with tombstones and empty values among them."""
+    sent = [(b"%d" % i, [None, b"", b"x" * (i % 200)][i % 3]) for i in range(45_000)]
+    with client.writer(name) as writer, client.reader() as reader:
+        writer.begin()
+        for i, (key, value) in enumerate(sent):
+            writer.send(name, value, key, i % 2)
+        writer.commit({}, None)
+        for where in cluster.partitions(name):
+            reader.assign({where: 0})
+            got = read_to(reader, cluster.ends([where]))
+            assert [(key, value) for _, _, key, value in got] == sent[where.partition :: 2]
+
+
+def test_a_record_is_not_lost_behind_one_that_fits(client, cluster, name):
+    cluster.ensure({f"{name}.small": (1, {"max.message.bytes": 200})})
+    with client.writer() as writer:
+        for value in (b"fits", b"x" * 1000):
+            writer.send(f"{name}.small", value, partition=0)
+        time.sleep(1)  # in which kafka-python splits the batch, and delivers its first half
+        with pytest.raises(Unavailable):
+            writer.flush()
+
+
+def test_kafka_python_is_asked_to_send_only_the_first_record_of_a_batch(broker, cluster, name, monkeypatch):
+    settings = KafkaSettings(bootstrap=broker.bootstrap, client="kafka-python", options={"linger.ms": 20_000})
+
+    cluster.ensure({name: (2, {})})
+
+    def sends():
+        with connect(settings).writer() as writer:
+            for _ in range(100):
+                writer.send(name, b"x", b"k")
+            count = len(writer._sent)
+            writer.flush()
+        return count
+
+    assert sends() == 1
+    monkeypatch.setattr(python, "Appender", lambda _, real=python.Appender: real("another library"))
+    assert sends() == 100
+    assert sum(cluster.ends(cluster.partitions(name)).values()) == 200
+
+
+def test_a_read_that_times_out_keeps_nothing_of_its_caller_alive(broker, cluster, name):
+    def read(reader):
+        held = {"a fetch"}
+        reader.read(10, 0.05)
+        return weakref.ref(held)
+
+    cluster.ensure({name: (1, {})})
+    with connect(KafkaSettings(bootstrap=broker.bootstrap, client="kafka-python")).reader() as reader:
+        reader.assign(dict.fromkeys(cluster.partitions(name), 0))
+        gc.disable()
+        try:
+            assert [read(reader)() for _ in range(10)] == [None] * 10
+        finally:
+            gc.enable()
 
 
 def test_failed_delivery_is_raised(client, cluster, name):
