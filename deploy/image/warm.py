@@ -10,7 +10,9 @@ import numpy as np
 
 from stopwise.operators import ConfidenceSequence, SettingsError
 from stopwise.operators.core import Label, Method, Table, methods
+from stopwise.pipeline.broker.fetches import reads_by_batch
 from stopwise.pipeline.config.load import load_config
+from stopwise.pipeline.hosts.kafka.compiling import compile_transport
 from stopwise.pipeline.inputs.spelling import hash_ids, spell
 from stopwise.pipeline.inputs.stamps import parse
 
@@ -52,6 +54,8 @@ if __name__ == "__main__":
     spelt = spell(["2024-03-03"])
     hash_ids(spelt)
     parse(spelt, None)
+    compile_transport()
+    reads_by_batch()
     for cls in methods():
         print(cls.__name__, flush=True)
         for method in usual(cls):

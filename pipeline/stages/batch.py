@@ -1,7 +1,6 @@
 """The columns that route hands to fold, and their packed form for the trip between workers."""
 
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -12,6 +11,7 @@ from stopwise.operators import StateError
 from stopwise.operators.core import Floats, Ints, Label, Number, seal, unseal
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.stages.planes import from_planes, thousandths, to_planes
+from stopwise.pipeline.stages.shards import deal, homes_of_keys, homes_of_units
 
 # Version 1 had no optional columns, and held each of the others number by number.
 _HEAD = b"SWbt\x02"
@@ -26,7 +26,7 @@ LATE, CLIPPED, ABSENT, OPENED, CLOSED, CROSSED, RESET, NOTICE, UNPLACED = (
 )
 Flags = NDArray[np.uint16]
 
-_OPTIONAL = {"times": "<i8", "flags": "<u2", "ties": "<i8", "ids": "<i8", "turns": "<i8"}
+_OPTIONAL = {"times": "i8", "flags": "u2", "ties": "i8", "ids": "i8", "turns": "i8"}
 
 
 class Batch(NamedTuple):
@@ -73,27 +73,20 @@ class Batch(NamedTuple):
         return self._replace(**{name: c[chosen] for name, c in columns.items() if c is not None})
 
     def split(self, shards: int) -> dict[int, "Batch"]:
-        """Divide by unit, or else by a hash of monitor and key. Stored state depends on it, for good."""
+        """Divide by unit, or else by a hash of monitor and key."""
         if self.ids is not None:
-            homes = ((self.ids & 0xFFFFFFFF) % shards).astype(np.uint16)
-            order = np.argsort(homes, kind="stable")
-            pieces = np.split(order, np.searchsorted(homes[order], np.arange(1, shards)))
+            order, starts = deal(homes_of_units(self.ids, shards), shards)
+            pieces = np.split(order, starts[1:-1])
             return {shard: self.take(piece) for shard, piece in enumerate(pieces) if len(piece)}
-        hashes = np.fromiter(map(zlib.crc32, map(str.encode, self.keys)), np.int64, len(self.keys))
-        # CRC-32 is linear, so similar keys share low bits; a multiplication mixes the high ones in.
-        mixed = ((hashes ^ zlib.crc32(self.monitor.encode())) * 0x61C88647 >> 16) & 0xFFFF
-        homes = (mixed % shards).astype(np.uint16)
+        homes = homes_of_keys(self.monitor, self.keys, shards)
         if (homes == homes[0]).all():
             return {int(homes[0]): self}
-        key_order = np.argsort(homes, kind="stable")
-        key_starts = np.searchsorted(homes[key_order], np.arange(shards + 1))
+        key_order, key_starts = deal(homes, shards)
         renumbered = np.empty(len(homes), np.int64)
-        renumbered[key_order] = np.arange(len(homes)) - key_starts[homes[key_order]]
-        keys = list(map(self.keys.__getitem__, key_order.tolist()))
-        event_homes = homes[key_indices(self.rows)]
-        order = np.argsort(event_homes, kind="stable")
-        starts = np.searchsorted(event_homes[order], np.arange(shards + 1)).tolist()
-        rows = renumber(self.rows, renumbered)[order]
+        renumbered[key_order] = np.arange(len(homes)) - key_starts.take(homes.take(key_order))
+        keys = np.array(self.keys, object).take(key_order).tolist()
+        order, starts = deal(homes.take(key_indices(self.rows)), shards)
+        rows = renumber(self.rows, renumbered).take(order)
         ordered, parts = self._select(order), {}
         for shard in np.flatnonzero(np.diff(starts)).tolist():
             span, own = slice(*starts[shard : shard + 2]), keys[key_starts[shard] : key_starts[shard + 1]]
@@ -115,11 +108,9 @@ class Batch(NamedTuple):
 
     def pack(self, note: Any = None) -> bytes:
         """`note` is the host's own, and comes back from `unpack`."""
-        rows, positions = to_planes(self.rows, "<i4"), to_planes(self.positions, "<i8")
-        whole = thousandths(self.values)
-        values = to_planes(self.values, "<f8") if whole is None else to_planes(whole, "<i4")
-        columns = {name: getattr(self, name) for name in _OPTIONAL}
-        more = {name: to_planes(c, _OPTIONAL[name]) for name, c in columns.items() if c is not None}
+        rows, positions, whole = to_planes(self.rows), to_planes(self.positions), thousandths(self.values)
+        values = to_planes(self.values if whole is None else whole)
+        more = {name: to_planes(c) for name in _OPTIONAL if (c := getattr(self, name)) is not None}
         packed = _Packed(self.monitor, self.revision, self.keys, rows, values, self.labels, positions, note)
         return seal(
             _HEAD, msgspec.msgpack.encode(packed._replace(more=more, in_thousandths=whole is not None))
@@ -145,17 +136,21 @@ _decode = msgspec.msgpack.Decoder(_Packed).decode
 def unpack(data: bytes) -> tuple[Batch, Any]:
     """A batch and the host's note. Raises StateError for anything that `pack` did not write."""
     body = unseal(_HEAD, data, "a packed batch")
-    read: Callable[[bytes, str], NDArray[Any]] = np.frombuffer if data[4] == 1 else from_planes
     try:
         packed = _decode(body)
-        rows = read(packed.rows, "<i4").astype(np.int64)
-        values = read(packed.values, "<i4") / 1000 if packed.in_thousandths else read(packed.values, "<f8")
-        values = values.astype(np.float64).reshape(len(rows), -1)
-        positions = read(packed.positions, "<i8").astype(np.int64).reshape(len(rows))
+        read = from_planes if data[4] > 1 else lambda column: np.frombuffer(column, "<i8").astype(np.int64)
+        rows = read(packed.rows) if data[4] > 1 else np.frombuffer(packed.rows, "<i4").astype(np.int64)
+        whole, positions = (
+            read(packed.values).reshape(len(rows), -1),
+            read(packed.positions).reshape(len(rows)),
+        )
+        values = whole / 1000 if packed.in_thousandths else whole.view(np.float64)
         if key_indices(rows).max() >= len(packed.keys):
             raise ValueError("a row has no key")
-        more = {name: read(column, _OPTIONAL[name]) for name, column in (packed.more or {}).items()}
-        more = {name: c.astype(c.dtype.newbyteorder("=")).reshape(len(rows)) for name, c in more.items()}
+        more = {
+            name: read(column).astype(_OPTIONAL[name], copy=False).reshape(len(rows))
+            for name, column in (packed.more or {}).items()
+        }
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError, msgspec.DecodeError) as error:
         raise StateError(f"a packed batch is corrupt: {error}") from None
     batch = Batch(

@@ -10,14 +10,18 @@ copies of all earlier ones, and an event at or below its partition's high-water 
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from operator import lt
 
 import numpy as np
 
+from stopwise.operators.core import Ints, kernel
 from stopwise.pipeline.hosts.kafka.shuffle import ITEM_BITS, ORIGIN_SHIFT, Shuffled
 from stopwise.pipeline.hosts.kafka.ticks import Owner
 from stopwise.pipeline.stages.batch import Batch
 
 Mark = tuple[str, str, int, int, int]  # topic, log id, partition, and the last offset and item taken from it
+
+_PLACES = 1 << ORIGIN_SHIFT  # in one origin
 
 
 class HighWater:
@@ -42,17 +46,25 @@ class HighWater:
     def drop_repeats(self, record: Shuffled) -> Batch:
         batch, origins = record.batch, record.origins
         marks = self._last[batch.monitor, batch.revision]
-        numbers, places = batch.positions >> ORIGIN_SHIFT, batch.positions & (1 << ORIGIN_SHIFT) - 1
-        highest = np.full(len(origins), -1)
-        np.maximum.at(highest, numbers, places)
+        lowest, highest = np.full(len(origins), _PLACES), np.full(len(origins), -1)
+        _extremes(batch.positions, lowest, highest)
         known, raised = [-1] * len(origins), []
         for number, (origin, place) in enumerate(zip(origins, highest.tolist(), strict=True)):
             log_id = record.log_id(origin)  # None from `stopwise replay`, which sends old offsets on purpose
             if place >= 0 and log_id is not None and not origin.replays:
                 log, first = (origin.topic, log_id, origin.partition), origin.offset << ITEM_BITS
-                known[number] = min(max(marks.get(log, -1) - first, -1), 1 << ORIGIN_SHIFT)
+                known[number] = min(max(marks.get(log, -1) - first, -1), _PLACES)
                 raised.append((log, first + place))
         for log, last in raised:
             marks[log] = max(marks.get(log, -1), last)
-        new = places > np.array(known)[numbers]
-        return batch if new.all() else batch.take(new)
+        if all(map(lt, known, lowest.tolist())):
+            return batch
+        return batch.take(batch.positions % _PLACES > np.take(known, batch.positions >> ORIGIN_SHIFT))
+
+
+@kernel
+def _extremes(positions: Ints, lowest: Ints, highest: Ints) -> None:
+    """Of the places in each origin. `Shuffled.read` has checked that every position has one."""
+    for position in positions:
+        number, place = np.uint64(position >> ORIGIN_SHIFT), position & _PLACES - 1
+        lowest[number], highest[number] = min(lowest[number], place), max(highest[number], place)

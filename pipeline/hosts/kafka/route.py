@@ -20,7 +20,6 @@ from stopwise.pipeline.hosts.kafka.stage import Shared, Stopped, Superseded, log
 from stopwise.pipeline.hosts.kafka.tracker import Standing
 from stopwise.pipeline.stages.records import Refusal, dead_letter
 
-_STEP_RECORDS = 32_000  # a position has 15 bits for its origin
 _OUR_NOTE = "stopwise"  # an offset with it says all that its copy in the meta topic does
 
 
@@ -63,7 +62,7 @@ class RouteStage(Router):
     def step(self) -> None:
         decoder, abreast, clocked = self.decoder, self._abreast, self.config.has_clock
         values_only = not (decoder.needs_keys or decoder.needs_headers or self.needs_timestamps)
-        messages = self.reader.read(_STEP_RECORDS, self._pace.wait, values_only)
+        messages = self.reader.read(self._pace.most_records, self._pace.wait, values_only)
         self._pace.note(len(messages), time.monotonic())
         fetched = routed = self.reader.positions()
         if abreast:
@@ -75,7 +74,8 @@ class RouteStage(Router):
         if messages:
             self._skip(messages, outbox)
             try:
-                self.route(messages, outbox, messages.turns if isinstance(messages, Merged) else None)
+                turns = messages.turns if isinstance(messages, Merged) else None
+                self._pace.note_keys(self.route(messages, outbox, turns))
             except (Unavailable, Superseded, Stopped):
                 raise
             except Exception as error:

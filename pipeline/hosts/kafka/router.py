@@ -1,5 +1,6 @@
 """What the stages that route have in common, whether they read topics or are fed."""
 
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
@@ -18,7 +19,6 @@ from stopwise.pipeline.inputs.decoder import Decoded, Decoder
 from stopwise.pipeline.inputs.doubts import Doubts
 from stopwise.pipeline.inputs.errors import RegistryUnavailable
 from stopwise.pipeline.inputs.files.block import field_names
-from stopwise.pipeline.inputs.json import compile_scan
 from stopwise.pipeline.inputs.spans import reuse_buffers
 from stopwise.pipeline.stages.batch import UNPLACED, Batch
 from stopwise.pipeline.stages.clock import Report
@@ -32,7 +32,6 @@ _NO_TIMESTAMP = Fault("missing_time", "the record has no timestamp; name a field
 class Router(Stage):
     def __init__(self, name: str, shared: Shared, topics: tuple[str, ...]) -> None:
         super().__init__(name, shared, topics)
-        compile_scan()  # before there is a group to keep waiting
         reuse_buffers()
 
     def take_over(self, assignment: Assignment) -> None:
@@ -48,8 +47,8 @@ class Router(Stage):
         """Those that the clock may still be waiting for, though nobody reads them any more."""
         return []
 
-    def route(self, messages: Messages, outbox: Outbox, turns: Ints | None = None) -> None:
-        """`turns` gives the records an order other than that in which they stand."""
+    def route(self, messages: Messages, outbox: Outbox, turns: Ints | None = None) -> int:
+        """Returns how many keys it has sent. `turns` may give the records another order than theirs."""
         config, decoded = self.config, self._patiently_decode(messages)
         self._doubts.watch(decoded.events, lambda: field_names(islice(decoded.originals, 100)))
         for remark in self._doubts.take() if self._doubts.settled else ():
@@ -59,12 +58,9 @@ class Router(Stage):
         batches, refusals = route(config.monitors, decoded.events, times, config.sources, fallback)
         origins, positions = shuffle.place(messages, decoded.records)
         readers = {reader.name: reader for reader in config.readers}
-        for batch in batches:
-            if turns is not None and batch.times is None:
-                batch = batch.reordered(np.argsort(turns[decoded.records[batch.positions]], kind="stable"))
-            send(
-                outbox, readers[batch.monitor], batch._replace(positions=positions[batch.positions]), origins
-            )
+        for batch in batches if turns is None else _in_turn(batches, turns.take(decoded.records)):
+            placed = batch._replace(positions=positions.take(batch.positions))
+            send(outbox, readers[batch.monitor], placed, origins)
         for refusal in refusals:
             i, revision = refusal.position, readers[refusal.monitor].revision if refusal.monitor else 0
             outbox.dead_letter(
@@ -74,6 +70,7 @@ class Router(Stage):
             )
         if own := times or fallback:
             self.tracker.note(messages, decoded.records, own.values)
+        return sum(len(batch.keys) for batch in batches)
 
     def tick(self, report: Report, outbox: Outbox) -> None:
         config = self.config
@@ -102,6 +99,15 @@ class Router(Stage):
                 self.pulse()
                 if self.member.assignment() is not self.assignment:
                     raise Superseded from None
+
+
+def _in_turn(batches: list[Batch], turns: Ints) -> Iterator[Batch]:
+    """Those without times, in the order of their events' turns. The same events share a sort."""
+    positions = order = np.empty(0, np.int64)
+    for batch in batches:
+        if batch.times is None and not np.array_equal(batch.positions, positions):
+            positions, order = batch.positions, np.argsort(turns.take(batch.positions), kind="stable")
+        yield batch.reordered(order) if batch.times is None else batch
 
 
 def beside_values(decoder: Decoder, messages: Messages) -> list[Any]:

@@ -25,6 +25,7 @@ from stopwise.pipeline.broker.client import MAX_MESSAGE_BYTES
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.hosts.kafka import garbage
 from stopwise.pipeline.hosts.kafka.changelog_fold import ChangelogFold
+from stopwise.pipeline.hosts.kafka.compiling import compile_transport
 from stopwise.pipeline.hosts.kafka.fold import FoldStage
 from stopwise.pipeline.hosts.kafka.gather import GatherStage
 from stopwise.pipeline.hosts.kafka.hanging import Hanging
@@ -147,6 +148,7 @@ class Worker(Collector):
         for monitor in config.monitors:  # it can take seconds, which the group should not wait for
             Table(monitor.method).compile()
         compile_stages(config)
+        compile_transport()
         self._last_answer = time.monotonic()
         shared = Shared(
             config,

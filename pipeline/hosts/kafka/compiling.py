@@ -1,0 +1,16 @@
+"""Compiling the kernels on a batch's way between workers, before there is a group to keep waiting."""
+
+import numpy as np
+
+from stopwise.pipeline.hosts.kafka.high_water import HighWater
+from stopwise.pipeline.hosts.kafka.shuffle import Origin, Shuffled
+from stopwise.pipeline.inputs.json import compile_scan
+from stopwise.pipeline.stages.batch import Batch
+
+
+def compile_transport() -> None:
+    compile_scan()
+    first = np.zeros(1, np.int64)
+    (batch,) = Batch("sample", 0, [""], first, np.zeros((1, 1)), [], first, ids=first).split(1).values()
+    (batch,) = batch._replace(ids=None).split(1).values()
+    HighWater({}).drop_repeats(Shuffled.read(0, None, batch.pack([Origin("sample", 0, 0)])))
