@@ -84,8 +84,9 @@ def _open(settings: KafkaSettings, patience: float, wait: bool) -> KafkaAdminCli
                         f"cannot reach Kafka at {settings.bootstrap}; {advice}: {cause}"
                     ) from None
                 causes.seen.clear()
-            left_ms = (deadline - time.monotonic()) * 1000
-            options["bootstrap_timeout_ms"] = max(500, min(2 * options["bootstrap_timeout_ms"], left_ms))
+            # Longer for a slow link, but not so long that a dead connection outlasts an outage by much.
+            most_ms = min(deadline - time.monotonic(), REQUEST_SECONDS) * 1000
+            options["bootstrap_timeout_ms"] = max(500, min(2 * options["bootstrap_timeout_ms"], most_ms))
     finally:
         logger.removeHandler(causes)
 

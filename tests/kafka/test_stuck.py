@@ -5,9 +5,11 @@ import threading
 
 import pytest
 from confluent_kafka import Producer
+from kafka.errors import KafkaTimeoutError
 
-from stopwise.pipeline.broker import Partition, Refused, Unavailable
+from stopwise.pipeline.broker import Cluster, Partition, Refused, Unavailable
 from stopwise.pipeline.broker.deadline import within
+from stopwise.pipeline.config.kafka import KafkaSettings
 from stopwise.pipeline.hosts.kafka import stage, worker
 from stopwise.pipeline.hosts.kafka.progress import Progress
 from stopwise.pipeline.inputs.decoder import Decoder
@@ -149,3 +151,16 @@ def test_a_call_that_never_returns_is_left_behind():
     with pytest.raises(Unavailable, match="did not commit"):
         within(0.01, "commit", never.wait)
     never.set()
+
+
+def test_no_attempt_to_connect_takes_longer_than_a_request_however_long_the_outage(monkeypatch):
+    waits = []
+
+    def connect(admin, bootstrap_timeout_ms, **_):
+        waits.append(bootstrap_timeout_ms)
+        if len(waits) < 8:
+            raise KafkaTimeoutError("no answer")
+
+    monkeypatch.setattr("stopwise.pipeline.broker.cluster._Admin.__init__", connect)
+    Cluster(KafkaSettings(connect_seconds=3600))
+    assert waits == [700, 1400, 2800, 5600, 10_000, 10_000, 10_000, 10_000]
