@@ -4,6 +4,7 @@ import importlib
 
 from stopwise.operators.core import Table
 from stopwise.pipeline.config.load import parse_config
+from stopwise.pipeline.hosts.kafka.compiling import compile_transport
 from stopwise.pipeline.stages.compiling import compile_stages
 from tests.faults import timed_verifier, verifier
 
@@ -22,6 +23,7 @@ for module in (
 ):
     importlib.import_module(module)
 
+compile_transport()
 for config in map(parse_config, (verifier.MONITORS, timed_verifier.MONITORS)):
     compile_stages(config)
     for monitor in config.monitors:

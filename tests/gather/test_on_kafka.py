@@ -112,6 +112,26 @@ def test_a_replay_of_many_ticks_sends_few_batches(site, monkeypatch):
     site.agrees(settings, events, OLD + 9000)
 
 
+def test_a_replay_by_serve_commits_nothing_until_it_has_news(site, monkeypatch):
+    monkeypatch.setattr(gather, "_FEWEST_SECONDS", 1000)
+    events, settings = aged(traffic(1500)), SHOP.replace('"0s"', '"60s"')
+    site.create(1)
+    first = site.start(settings, shards=1).ready()
+    site.send([*events, *aged(tick(9000))])
+    site.agrees(settings, events, OLD + 9000)
+    site.wait_for(lambda: sum(bool(read_tick(value)) for *_, value in site.raw("gather")) > 5)
+    first.stop()
+    (sent_to,) = site.cluster.committed(f"{site.group}.gather").values()
+    send, sent_at = gather.GatherStage._send, []
+    monkeypatch.setattr(gather, "_STEP_RECORDS", 1)
+    monkeypatch.setattr(
+        gather.GatherStage, "_send", lambda stage: (sent_at.extend(stage.positions.values()), send(stage))
+    )
+    site.start(settings, shards=1)
+    site.wait_for(lambda: sent_at)
+    assert sent_at[0] > sent_to
+
+
 def test_events_without_an_id_are_shared_among_the_shards_however_they_are_read():
     config = parse_config(f"[kafka]\nshards = 4\n{SHOP}")
     (source,), decoder = config.sources, Decoder(config)

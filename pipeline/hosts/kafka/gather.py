@@ -25,11 +25,12 @@ from stopwise.pipeline.stages.clock import Progress, Report, wall_time
 from stopwise.pipeline.stages.gather.rows import Rows
 from stopwise.pipeline.stages.records import Record
 
-_STEP_RECORDS = 400
-_STEP_SECONDS = 0.1
+_STEP_RECORDS = 2000
+_STEP_SECONDS = 0.25  # each step is a transaction, and its rows have waited for a window already
 _MOST_WAITING = 500_000  # entries for fold, past which a step commits at once
 _MOST_JOINED = 4096  # rows of several ticks that are sent as one batch
 _LOG_PER_SNAPSHOT = 2  # a shard is stored when its log has grown by this many times its size
+_LEAST_RECORD_BYTES = 1000  # that a record counts for, since a small one takes as long to replay
 _FEWEST_SECONDS, _MOST_SECONDS = 10, 3600  # between the snapshots of a shard
 _PARTS_AT_ONCE = 16
 _KEY_BYTES = 128
@@ -91,25 +92,25 @@ class GatherStage(Stage):
     def step(self) -> None:
         messages = self.reader.read(_STEP_RECORDS, _STEP_SECONDS)
         columns = messages.partitions(), messages.offsets.tolist(), messages.keys(), messages.values
-        ticked = set()
+        has_news = False  # a replay has none, and need not wait for a commit in each step
         for where, offset, key, value in zip(*columns, strict=True):
             shard = self.shards[where]
             try:
                 if tick := read_tick(value):
-                    self._tick(where, tick, silent=offset < self._sent_to[where])
-                    ticked.add(where)
+                    self._tick(where, tick, silent := offset < self._sent_to[where])
+                    has_news |= not silent
                 else:
                     shard.take(shuffle.Shuffled.read(offset, key, value))
             except StateError as error:
                 self.skip_or_stop(where, offset, error)
             shard.position = offset + 1
-            shard.unstored_bytes += len(value or b"")
+            shard.unstored_bytes += max(len(value or b""), _LEAST_RECORD_BYTES)
             if sum(len(batch.rows) for _, batch, _ in self._batches) + len(self._refused) > _MOST_WAITING:
                 self._send()
         self.positions = self.reader.positions()
         for where, shard in self.shards.items():
             shard.position = max(shard.position, self.positions[where])
-        if ticked:
+        if has_news:
             self._send()
         for where in islice(filter(self._due, self.shards), 1):
             self._store(where)
