@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from stopwise.pipeline.hosts.kafka import tracker
+from stopwise.pipeline.hosts.kafka import route, tracker
 from tests.event_time.site import OLD, metric
 from tests.event_time.test_backlog import TIMED, requests
 from tests.kafka.site import until
@@ -46,6 +46,7 @@ def test_an_empty_partition_and_one_that_stops_hold_nothing_back(site):
 
 def test_a_partition_that_nobody_reads_for_a_minute_holds_the_clock_and_pauses_the_others(site, monkeypatch):
     monkeypatch.setattr(tracker, "_MOST_AHEAD_EACH", 1000)
+    monkeypatch.setattr(route, "MOST_RECORDS", 10_000)
     events = requests(120_000)
     site.create(2)
     site.send(events, lambda i: i % 2)

@@ -30,10 +30,3 @@ def test_one_thin_read_does_not_make_the_next_one_long():
     pace, now = settled(50_000)
     pace.note(30, now + 0.04)
     assert pace.wait < 0.1
-
-
-@pytest.mark.parametrize(("keys", "most"), [(0, 32_000), (1000, 32_000), (5000, 50_000), (10**6, 100_000)])
-def test_many_keys_lengthen_a_step_up_to_a_limit(keys, most):
-    pace = Pace(1)
-    pace.note_keys(keys)
-    assert pace.most_records == most

@@ -6,14 +6,13 @@ _SHORTEST, _USUAL, _LONGEST = 0.04, 0.1, 0.5  # seconds
 # Records a second. Below these, transactions are few anyway. Above them, CPU is scarcer than time.
 _SPARSE, _DENSE = 200, 100_000
 _MEMORY = 0.7  # so that one thin read does not make the next one long
-# Each key of each monitor costs time in every step, so many keys call for long steps. Those take more memory.
-_RECORDS_A_KEY = 10
-_FEWEST_RECORDS, _MOST_RECORDS = 32_000, 100_000
+# Each step of a backlog pays for a transaction, and for every key. Still longer ones only take more memory.
+MOST_RECORDS = 100_000
 
 
 class Pace:
     def __init__(self, update_seconds: float) -> None:
-        self.wait, self.most_records = _USUAL, _FEWEST_RECORDS
+        self.wait = _USUAL
         self._longest = max(min(_LONGEST, update_seconds / 2), _USUAL)
         self._rate, self._noted_at = 0.0, float("-inf")
 
@@ -23,7 +22,3 @@ class Pace:
         self._noted_at, self.wait = now, _USUAL
         if records and _SPARSE <= self._rate <= _DENSE:
             self.wait = min(max(_WORTH_A_COMMIT / self._rate, _SHORTEST), self._longest)
-
-    def note_keys(self, keys: int) -> None:
-        """After each step, with the keys of all its batches."""
-        self.most_records = min(max(keys * _RECORDS_A_KEY, _FEWEST_RECORDS), _MOST_RECORDS)

@@ -13,7 +13,7 @@ from stopwise.pipeline.hosts.kafka.abreast import Abreast, Merged
 from stopwise.pipeline.hosts.kafka.ends import Ends
 from stopwise.pipeline.hosts.kafka.meta import POSITIONS
 from stopwise.pipeline.hosts.kafka.outbox import Outbox
-from stopwise.pipeline.hosts.kafka.pace import Pace
+from stopwise.pipeline.hosts.kafka.pace import MOST_RECORDS, Pace
 from stopwise.pipeline.hosts.kafka.router import Router
 from stopwise.pipeline.hosts.kafka.skipping import blame, skipped
 from stopwise.pipeline.hosts.kafka.stage import Shared, Stopped, Superseded, log
@@ -62,7 +62,7 @@ class RouteStage(Router):
     def step(self) -> None:
         decoder, abreast, clocked = self.decoder, self._abreast, self.config.has_clock
         values_only = not (decoder.needs_keys or decoder.needs_headers or self.needs_timestamps)
-        messages = self.reader.read(self._pace.most_records, self._pace.wait, values_only)
+        messages = self.reader.read(MOST_RECORDS, self._pace.wait, values_only)
         self._pace.note(len(messages), time.monotonic())
         fetched = routed = self.reader.positions()
         if abreast:
@@ -74,8 +74,7 @@ class RouteStage(Router):
         if messages:
             self._skip(messages, outbox)
             try:
-                turns = messages.turns if isinstance(messages, Merged) else None
-                self._pace.note_keys(self.route(messages, outbox, turns))
+                self.route(messages, outbox, messages.turns if isinstance(messages, Merged) else None)
             except (Unavailable, Superseded, Stopped):
                 raise
             except Exception as error:

@@ -47,8 +47,8 @@ class Router(Stage):
         """Those that the clock may still be waiting for, though nobody reads them any more."""
         return []
 
-    def route(self, messages: Messages, outbox: Outbox, turns: Ints | None = None) -> int:
-        """Returns how many keys it has sent. `turns` may give the records another order than theirs."""
+    def route(self, messages: Messages, outbox: Outbox, turns: Ints | None = None) -> None:
+        """`turns` gives the records an order other than that in which they stand."""
         config, decoded = self.config, self._patiently_decode(messages)
         self._doubts.watch(decoded.events, lambda: field_names(islice(decoded.originals, 100)))
         for remark in self._doubts.take() if self._doubts.settled else ():
@@ -70,7 +70,6 @@ class Router(Stage):
             )
         if own := times or fallback:
             self.tracker.note(messages, decoded.records, own.values)
-        return sum(len(batch.keys) for batch in batches)
 
     def tick(self, report: Report, outbox: Outbox) -> None:
         config = self.config

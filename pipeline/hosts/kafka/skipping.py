@@ -22,7 +22,7 @@ def skipped(settings: KafkaSettings, messages: Messages) -> Iterator[tuple[int, 
         start += length
 
 
-def blame(messages: Messages, attempt: Callable[[Messages], object], error: Exception) -> Exception:
+def blame(messages: Messages, attempt: Callable[[Messages], None], error: Exception) -> Exception:
     """What to raise when `attempt` has failed on a read: it names the first record that makes it fail."""
     values = list(messages.values)
 
