@@ -22,7 +22,9 @@ from stopwise.pipeline.stages.fold import Fold
 START_AFRESH = "The counts would be wrong, so start afresh under a new `group`"
 _STEP_BATCHES = 400
 _STEP_SECONDS = 0.02
-_SLICE_SECONDS = 0.02  # of a sweep, in one commit: a decision waits no longer than this
+# Seconds of a sweep in one commit, which a decision may have to wait for. Each commit costs bytes and CPU,
+# so a slice grows with the time for which no batch has come.
+_SHORTEST_SLICE, _LONGEST_SLICE = 0.02, 0.1
 _SWEEP_SHARE = 0.15  # of the time, while events keep coming
 _MOST_LETTERS = 10_000  # waiting in memory
 _FINISH_SECONDS = 10
@@ -190,10 +192,11 @@ class FoldStage(Stage, Generic[HostShard]):
             for shard in shards:
                 shard.begin_sweep(hurry)
         slicing = self._sweeping() and (hurry or self._quiet() or started >= self._next_slice)
+        length = min(max((started - self._last_batch) / 3, _SHORTEST_SLICE), _LONGEST_SLICE)
         outbox, letters = self.outbox(), []
         with self.shared.metrics.lock:
             for shard in shards:
-                letters += shard.emit(outbox, started + _SLICE_SECONDS if slicing else 0, caught_up)
+                letters += shard.emit(outbox, started + length if slicing else 0, caught_up)
         if letters:
             add_letters(self, letters, outbox)
         if outbox:
