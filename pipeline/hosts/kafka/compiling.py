@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stopwise.pipeline.broker.appends import murmur2
 from stopwise.pipeline.hosts.kafka.high_water import HighWater
 from stopwise.pipeline.hosts.kafka.shuffle import Origin, Shuffled
 from stopwise.pipeline.inputs.json import compile_scan
@@ -10,6 +11,7 @@ from stopwise.pipeline.stages.batch import Batch
 
 def compile_transport() -> None:
     compile_scan()
+    murmur2(b"")
     first = np.zeros(1, np.int64)
     (batch,) = Batch("sample", 0, [""], first, np.zeros((1, 1)), [], first, ids=first).split(1).values()
     (batch,) = batch._replace(ids=None).split(1).values()
