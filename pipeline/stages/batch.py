@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from stopwise.operators import StateError
 from stopwise.operators.core import Floats, Ints, Label, Number, seal, unseal
 from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.inputs.column import pick
 from stopwise.pipeline.stages.planes import from_planes, thousandths, to_planes
 from stopwise.pipeline.stages.shards import deal, homes_of_keys, homes_of_units
 
@@ -84,7 +85,7 @@ class Batch(NamedTuple):
         key_order, key_starts = deal(homes, shards)
         renumbered = np.empty(len(homes), np.int64)
         renumbered[key_order] = np.arange(len(homes)) - key_starts.take(homes.take(key_order))
-        keys = np.array(self.keys, object).take(key_order).tolist()
+        keys = np.array(self.keys, object).take(key_order).tolist()  # twice as quick as `pick`
         order, starts = deal(homes.take(key_indices(self.rows)), shards)
         rows = renumber(self.rows, renumbered).take(order)
         ordered, parts = self._select(order), {}
@@ -138,17 +139,20 @@ def unpack(data: bytes) -> tuple[Batch, Any]:
     body = unseal(_HEAD, data, "a packed batch")
     try:
         packed = _decode(body)
-        read = from_planes if data[4] > 1 else lambda column: np.frombuffer(column, "<i8").astype(np.int64)
-        rows = read(packed.rows) if data[4] > 1 else np.frombuffer(packed.rows, "<i4").astype(np.int64)
-        whole, positions = (
-            read(packed.values).reshape(len(rows), -1),
-            read(packed.positions).reshape(len(rows)),
-        )
+        columns = packed.rows, packed.values, packed.positions
+        if data[4] == 1:
+            rows, whole, positions = (
+                np.frombuffer(column, kind).astype(np.int64)
+                for column, kind in zip(columns, ("<i4", "<i8", "<i8"), strict=True)
+            )
+        else:
+            rows, whole, positions = map(from_planes, columns)
+        whole, positions = whole.reshape(len(rows), -1), positions.reshape(len(rows))
         values = whole / 1000 if packed.in_thousandths else whole.view(np.float64)
         if key_indices(rows).max() >= len(packed.keys):
             raise ValueError("a row has no key")
         more = {
-            name: read(column).astype(_OPTIONAL[name], copy=False).reshape(len(rows))
+            name: from_planes(column).astype(_OPTIONAL[name], copy=False).reshape(len(rows))
             for name, column in (packed.more or {}).items()
         }
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError, msgspec.DecodeError) as error:
@@ -183,4 +187,4 @@ def compact(rows: Ints, items: list[Any]) -> tuple[Ints, list[Any]]:
     used[key_indices(rows)] = True
     if used.all():
         return rows, items
-    return renumber(rows, np.cumsum(used) - 1), list(map(items.__getitem__, np.flatnonzero(used).tolist()))
+    return renumber(rows, np.cumsum(used) - 1), pick(items, np.flatnonzero(used))

@@ -23,7 +23,7 @@ from stopwise.pipeline.hosts.kafka import compressed
 from stopwise.pipeline.hosts.kafka.outbox import Outbox
 from stopwise.pipeline.stages.batch import Batch, compact, unpack
 
-_OFFSET_BITS = ITEM_BITS = 24
+_OFFSET_BITS = ITEM_BITS = 24  # which leaves 15 bits for the origin: the partitions of one read
 ORIGIN_SHIFT = _OFFSET_BITS + ITEM_BITS
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
