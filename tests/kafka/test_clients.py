@@ -178,13 +178,14 @@ def test_many_records_arrive_whole_and_in_order(client, cluster, name):
             assert [(key, value) for _, _, key, value in got] == sent[where.partition :: 2]
 
 
-def test_a_record_is_not_lost_behind_one_that_fits(client, cluster, name):
+def test_a_record_is_not_lost_behind_one_that_fits(client, client_name, cluster, name):
+    cause = "not delivered whole" if client_name == "kafka-python" else "too large"
     cluster.ensure({f"{name}.small": (1, {"max.message.bytes": 200})})
     with client.writer() as writer:
         for value in (b"fits", b"x" * 1000):
             writer.send(f"{name}.small", value, partition=0)
         time.sleep(1)  # in which kafka-python splits the batch, and delivers its first half
-        with pytest.raises(Unavailable):
+        with pytest.raises(Unavailable, match=cause):
             writer.flush()
 
 
