@@ -122,16 +122,17 @@ def cost(bench, count, repeats):
 
 
 def memory(bench, count, _):
+    """The shorter backlog must fill the reader's buffers, which a million events do not."""
     row("Backlog", f"Peak MB, {count:,} events", "Ten times as many")
-    for name, more, behind in (
-        ("no `time`", "", False),
-        ("`time`", TIME, False),
-        ("`time`, one partition a day behind", TIME, True),
+    even, uneven = (
+        {n: bench.topic(requests(n, behind)) for n in (count, 10 * count)} for behind in (False, True)
+    )
+    for name, more, topics in (
+        ("no `time`", "", even),
+        ("`time`", TIME, even),
+        ("`time`, one partition a day behind", TIME, uneven),
     ):
-        peaks = [
-            bench.serve(bench.topic(requests(n, behind)), more + monitors(), n)[1]
-            for n in (count, 10 * count)
-        ]
+        peaks = [bench.serve(topic, more + monitors(), n)[1] for n, topic in topics.items()]
         row(name, *(f"{peak / 1e6:.0f}" for peak in peaks))
 
 
@@ -146,7 +147,7 @@ def files(bench, count, repeats):
         return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000
 
     row("Events", "`run` with `time`, over without", "Peak MB")
-    for size in (count, 10 * count):
+    for size in (count // 3, count * 10 // 3):
         with (file := bench.folder / "events.jsonl").open("wb") as output:
             for _ in range(10):  # each tenth of the file goes over all the times
                 output.writelines(line + b"\n" for line in requests(size // 10) if b"service" in line)
@@ -258,10 +259,7 @@ def main():
     arguments = parser.parse_args()
     with running_bench() as bench:
         for name in arguments.parts or parts:
-            # Those that also run ten times their size start from a third of it.
-            parts[name](
-                bench, arguments.events // (3 if name in ("memory", "files") else 1), arguments.repeats
-            )
+            parts[name](bench, arguments.events, arguments.repeats)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,6 @@ from tests.broker import any_broker
 from tests.kafka.site import Site, until
 
 PARTITIONS, BACKLOG = 8, 3_000_000
-BASE = "`serve`, the base case"
 EVENT = b'{"service":"service-%07d","failed":%d,"ms":%d,"region":"eu-west-1","path":"/api/checkout","ok":1}'
 
 
@@ -151,7 +150,7 @@ def throughput(bench, count, repeats):
     plain, confluent = {"client": "kafka-python"}, {"client": "confluent-kafka"}
     # The topic, its events, the monitors, the [kafka] settings, and the rounds.
     cases = {
-        BASE: (base, count, monitors(), {}, repeats),
+        "`serve`, the base case": (base, count, monitors(), {}, repeats),
         "plain install": (base, count, monitors(), plain, repeats),
         "a tenth of the events": (tenth, count // 10, monitors(), {}, repeats),
         "1 key": (one, count, monitors(), {}, repeats),
@@ -162,19 +161,20 @@ def throughput(bench, count, repeats):
         "confluent-kafka alone": (base, count, monitors(), confluent, 1),
     }
     bench.serve(tenth, monitors(), count // 10)  # so that no round meets a cold broker
-    bare, costs, memory = [], {name: [] for name in cases}, {}
+    # A machine's speed drifts, so each case is set against the bare loops just before and after it.
+    bare, costs, ratios, memory = [bench.bare(base, count) / count * 1e6], {}, {}, {}
     for turn in range(repeats):
-        bare.append(bench.bare(base, count) / count * 1e6)
         for name, (topic, size, tables, kafka, rounds) in cases.items():
             if turn < rounds:
                 seconds, memory[name] = bench.serve(topic, tables, size, **kafka)
-                costs[name].append(seconds / size * 1e6)
-    row(f"{count:,} events", "CPU µs per event", "Over the bare loop", "Over the base case", "Peak MB")
-    row(*["---"] * 5)
-    row("Bare consume and decode", spread(bare), "", "", "")
+                bare.append(bench.bare(base, count) / count * 1e6)
+                costs.setdefault(name, []).append(cost := seconds / size * 1e6)
+                ratios.setdefault(name, []).append(cost / np.mean(bare[-2:]))
+    row(f"{count:,} events", "CPU µs per event", "Over the bare loop", "Peak MB")
+    row(*["---"] * 4)
+    row("Bare consume and decode", spread(bare), "", "")
     for name, own in costs.items():
-        ratios = (spread(np.divide(own, other[: len(own)])) for other in (bare, costs[BASE]))
-        row(name, spread(own), *ratios, f"{memory[name] / 1e6:.0f}")
+        row(name, spread(own), spread(ratios[name]), f"{memory[name] / 1e6:.0f}")
 
 
 def scaling(bench, count, _):
