@@ -4,9 +4,11 @@ import signal
 import time
 from dataclasses import dataclass
 
+from confluent_kafka import Producer
+
 from tests.faults import verifier
 from tests.faults.cluster import GROUPS, TRANSACTIONS
-from tests.faults.fleet import until
+from tests.faults.fleet import PATIENCE, until
 
 
 @dataclass
@@ -34,6 +36,9 @@ class KillLeader:
 
     def strike(self, trial):
         def kill(brokers):
+            if self.topic == TRANSACTIONS:  # made at first use, and a trial of `feed` alone never uses it
+                options = {"bootstrap.servers": brokers.bootstrap, "transactional.id": "first-use"}
+                Producer(options | {"log_level": 0}).init_transactions(PATIENCE)
             own = trial.input if self.topic == "events" else trial.topic(self.topic)
             brokers.kill(victim := brokers.leader(self.topic if self.topic.startswith("__") else own))
             return victim
