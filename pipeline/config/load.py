@@ -3,8 +3,8 @@
 import codecs
 import os
 import tomllib
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -49,6 +49,7 @@ class Config:
     fields: Computed
     sources: tuple[Source, ...] = ()
     receivers: tuple[Receiver, ...] = ()
+    guardrails: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each group's monitors
 
     @property
     def readers(self) -> list[Reader]:
@@ -80,7 +81,7 @@ class Config:
     def require_times(self, host: str) -> None:
         """For a host whose input has no timestamps of its own."""
         for source in () if self.input.time else self.sources:
-            if source.window or any(field.before or field.after for field in source.fields.values()):
+            if source.window or any(each.before or each.after for each in source.fields.values()):
                 advice = 'name the field that says when an event happened, such as time = "timestamp"'
                 raise ConfigError(
                     "the configuration",
@@ -103,7 +104,7 @@ class Config:
             (path,) for monitor in self.monitors if not monitor.source for path in monitor.paths
         ]
         for source in self.sources:
-            named += [source.id, *((path_of(field),) for field in source.reads)]
+            named += [source.id, *((path_of(each),) for each in source.reads)]
         named += [(self.input.event_id,)] if self.input.event_id else []
         return list(filter(None, [*named, self.input.time_paths]))
 
@@ -172,7 +173,7 @@ def build_config(document: dict[str, Any], source: str = "the configuration") ->
     sources = _sources(document, fields, problems)
     if not (document.get("monitors") or sources):
         problems.append("monitors: there are none; add a table such as [monitors.error_rate]")
-    _share_alpha(_named_tables(document, "guardrails", problems), tables, problems)
+    groups = _share_alpha(_named_tables(document, "guardrails", problems), tables, problems)
     monitors = []
     for name, table in tables.items():
         try:
@@ -193,7 +194,7 @@ def build_config(document: dict[str, Any], source: str = "the configuration") ->
     if problems:
         raise ConfigError(source, problems)
     return Config(
-        tuple(monitors), kafka, http, inputs, fields, tuple(filter(None, sources.values())), receivers
+        tuple(monitors), kafka, http, inputs, fields, tuple(filter(None, sources.values())), receivers, groups
     )
 
 
@@ -264,7 +265,7 @@ def _struct(cls: type[S], section: str, table: Any, problems: list[str]) -> S:
     if not isinstance(table, dict):
         problems.append(f"{section}: must be a table, written [{section}]")
         return cls()
-    types = {field.name: field.type for field in msgspec.structs.fields(cls)}
+    types = {each.name: each.type for each in msgspec.structs.fields(cls)}
     settings = {}
     for name, value in table.items():
         try:
@@ -285,10 +286,14 @@ def _has_no_alpha(kind: Any) -> bool:
     return {"alpha" in setting_types(cls) for cls in methods() if cls.kind == kind} == {False}
 
 
-def _share_alpha(groups: dict[str, Any], monitors: dict[str, dict[str, Any]], problems: list[str]) -> None:
+def _share_alpha(
+    groups: dict[str, Any], monitors: dict[str, dict[str, Any]], problems: list[str]
+) -> dict[str, tuple[str, ...]]:
+    """Returns each group's monitors."""
+    members = {}
     for name, table in groups.items():
         group = _struct(_Guardrails, f"guardrails.{name}", table, problems)
-        where = f"guardrails.{name}.monitors"
+        where, members[name] = f"guardrails.{name}.monitors", group.monitors
         if not table.get("monitors"):
             problems.append(f"{where}: list the monitors that share this alpha")
         for member in group.monitors:
@@ -300,3 +305,4 @@ def _share_alpha(groups: dict[str, Any], monitors: dict[str, dict[str, Any]], pr
                 problems.append(f"{where}: {member!r} already has an alpha, its own or a group's")
             else:
                 monitors[member]["alpha"] = group.alpha / len(group.monitors)
+    return members
