@@ -50,7 +50,7 @@ def cell(needed):
 
 def main():
     print(f"\nEvents until rejection: median over {SEEDS} seeds, with its 95% interval\n")
-    row("One mean", "`betting`", "`hedged`", "ville `BettingTest`")
+    row("One mean: claim and truth", "`betting`", "`hedged`", "ville `BettingTest`")
     row(*["---"] * 4)
     for name, (null, _) in ONE_MEAN.items():
         limits = {"reject_above": null, "reject_below": null}
@@ -72,7 +72,14 @@ def main():
         own = [ours(make, lambda seed, name=name: two_arms(name, seed)) for make in methods]
         row(name, *map(cell, [*own, theirs("ville", name), theirs("gbstats", name)]))
     print()
-    row("CUPED", "`split` alone", "`split` and `covariate`", "`asymptotic`", "ville, adjusted", "gbstats")
+    row(
+        "With a covariate",
+        "`split` alone",
+        "`split` and `covariate`",
+        "`asymptotic`",
+        "ville, adjusted",
+        "gbstats",
+    )
     row(*["---"] * 6)
     helped = [
         lambda: CompareRandomised(control="0", split={"0": 1, "1": 1}, covariate=True),

@@ -17,11 +17,11 @@ def beta(a, b):
 
 # (the mean under the null, the data)
 ONE_MEAN = {
-    "50% is 70%": (0.5, coin(0.7)),
-    "50% is 55%": (0.5, coin(0.55)),
-    "50% is 51%": (0.5, coin(0.51)),
-    "2% is 4%": (0.02, coin(0.04)),
-    "2% is 2.4%": (0.02, coin(0.024)),
+    "50%, but truly 70%": (0.5, coin(0.7)),
+    "50%, but truly 55%": (0.5, coin(0.55)),
+    "50%, but truly 51%": (0.5, coin(0.51)),
+    "2%, but truly 4%": (0.02, coin(0.04)),
+    "2%, but truly 2.4%": (0.02, coin(0.024)),
     "Beta(10, 30) against 0.22": (0.22, beta(10, 30)),
     "Beta(10, 30) against 0.248": (0.248, beta(10, 30)),
 }
