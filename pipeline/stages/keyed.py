@@ -14,7 +14,7 @@ from stopwise.pipeline.config.input import InputSettings
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.stages import entries
-from stopwise.pipeline.stages.batch import UNPLACED, Batch
+from stopwise.pipeline.stages.batch import Batch
 from stopwise.pipeline.stages.lateness import Lateness, Learnt
 from stopwise.pipeline.stages.order import Held, Order
 from stopwise.pipeline.stages.records import Record, Refusal
@@ -22,7 +22,6 @@ from stopwise.pipeline.stages.stored import Format
 from stopwise.pipeline.stages.watermark import Patience
 
 MOST_HELD = 20_000_000  # entries of one source, which take about a gigabyte
-
 
 class Changes(ABC):
     """What the last stage gives to the monitors on its source, in the order of `times`."""
@@ -38,10 +37,8 @@ class Changes(ABC):
     def joined(self, later: Self, most: int) -> Self | None:
         """Both as one, if `later` goes on from here and they are no more than `most`."""
 
-
 # Entries for the next stage, changes for the monitors, or an event that cannot be counted.
 Output = Batch | Changes | Refusal
-
 
 class _Stored(msgspec.Struct):
     meaning: dict[str, Any]
@@ -49,9 +46,7 @@ class _Stored(msgspec.Struct):
     state: Any
     lateness: Learnt | None = None
 
-
 _FORMAT = Format(b"SWgt\x02", "a table", _Stored)
-
 
 class KeyedStage(ABC):
     """One stage's state for one source, in one of `shards` shards. All entries of an id reach the same shard.
@@ -119,7 +114,7 @@ class KeyedStage(ABC):
 
     def _release(self, watermark: int) -> Iterator[Output]:
         for batch in self._order.release(watermark):
-            if batch.flags is not None and (unplaced := batch.flags & UNPLACED > 0).any():
+            if (unplaced := entries.without_place(batch)).any():
                 yield batch.take(unplaced)  # they have no id or time, and gather only counts them
                 batch = batch.take(~unplaced)
             yield from self.process(batch)

@@ -9,8 +9,8 @@ import numpy as np
 
 from stopwise.operators.core import Ints
 from stopwise.pipeline.config.sources import Source
-from stopwise.pipeline.stages.batch import LOST, OPENED, UNPLACED, Batch
-from stopwise.pipeline.stages.entries import opens
+from stopwise.pipeline.stages.batch import LOST, OPENED, Batch
+from stopwise.pipeline.stages.entries import opens, without_place
 
 
 class Unplaced:
@@ -26,7 +26,7 @@ class Unplaced:
         others = ~exposed if batch.flags is None else batch.flags & (OPENED | LOST) == 0
         fed = [~np.isnan(column) & others for column in batch.values.T[: len(self._names)]] + [exposed]
         self.counts[0] += list(map(np.count_nonzero, fed))
-        if batch.flags is None or not (lost := batch.flags & UNPLACED > 0).any():
+        if not (lost := without_place(batch)).any():
             return None
         self.counts[1] += [np.count_nonzero(each & lost) for each in fed]
         return np.flatnonzero(~lost)

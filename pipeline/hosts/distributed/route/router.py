@@ -24,9 +24,10 @@ from stopwise.pipeline.hosts.distributed.shuffle import batches as shuffle
 from stopwise.pipeline.hosts.distributed.shuffle import held_origins
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import WatermarkUpdate
 from stopwise.pipeline.hosts.distributed.task import Shared, Superseded, Task, log
-from stopwise.pipeline.stages.batch import UNPLACED, Batch
+from stopwise.pipeline.stages.batch import Batch
 from stopwise.pipeline.stages.condition_lint import ConditionLint
 from stopwise.pipeline.stages.delays import Silence, SilenceWatch
+from stopwise.pipeline.stages.entries import without_place
 from stopwise.pipeline.stages.lookout import Lookout
 from stopwise.pipeline.stages.records import dead_letter
 from stopwise.pipeline.stages.repeats.marks import mark_events
@@ -38,7 +39,6 @@ from stopwise.pipeline.stages.watermark import ProgressReport
 SILENCE_SECONDS = 2  # between looks at whether the input has moved
 _SILENCE = ("silence",)
 _NO_TIMESTAMP = Fault("missing_time", "the record has no timestamp; name a field as `time` under [input]")
-
 
 class Router(Task):
     def __init__(self, name: str, shared: Shared, topics: tuple[str, ...]) -> None:
@@ -131,7 +131,6 @@ class Router(Task):
                 if self.member.assignment() is not self.assignment:
                     raise Superseded from None
 
-
 def _in_turn(batches: list[Batch], turns: Ints) -> Iterator[Batch]:
     """Those without times, in the order of their events' turns. The same events share a sort."""
     positions = order = np.empty(0, np.int64)
@@ -139,7 +138,6 @@ def _in_turn(batches: list[Batch], turns: Ints) -> Iterator[Batch]:
         if batch.times is None and not np.array_equal(batch.positions, positions):
             positions, order = batch.positions, np.argsort(turns.take(batch.positions), kind="stable")
         yield batch.reordered(order) if batch.times is None else batch
-
 
 def beside_values(decoder: Decoder, messages: Messages) -> list[Any]:
     """The records' keys, headers, timestamps and topics, each None unless the decoder needs it."""
@@ -150,19 +148,17 @@ def beside_values(decoder: Decoder, messages: Messages) -> list[Any]:
         [where.topic for where in messages.partitions()] if decoder.needs_source else None,
     ]
 
-
 def record_times(decoded: Decoded, timestamps: Any, clock: Clock) -> Times:
     """Without `time`, units and periods go by the timestamps of the records."""
     stamps = np.asarray(timestamps, np.int64)[decoded.records]
     faults = dict.fromkeys(np.flatnonzero(stamps < 0).tolist(), _NO_TIMESTAMP)
     return checked_times(decoded.events, stamps.clip(0, 2**48) * 1000, faults, clock)
 
-
 def send(outbox: Outbox, reader: Reader, batch: Batch, origins: list[shuffle.Origin]) -> None:
     if isinstance(reader, Monitor):
         shuffle.send(outbox, "shuffle", batch, reader.label, origins)
         return
-    if batch.ids is not None and batch.flags is not None and (unplaced := batch.flags & UNPLACED > 0).any():
+    if batch.ids is not None and (unplaced := without_place(batch)).any():
         # By its place in the input: each shard must get a fair sample, and the same one from a repeat.
         batch = batch._replace(ids=np.where(unplaced, held_origins.ties(batch.positions, origins), batch.ids))
     shuffle.send(outbox, stages_of(reader)[0].name, batch, None, origins)
