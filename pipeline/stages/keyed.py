@@ -23,6 +23,7 @@ from stopwise.pipeline.stages.watermark import Patience
 
 MOST_HELD = 20_000_000  # entries of one source, which take about a gigabyte
 
+
 class Changes(ABC):
     """What the last stage gives to the monitors on its source, in the order of `times`."""
 
@@ -37,8 +38,10 @@ class Changes(ABC):
     def joined(self, later: Self, most: int) -> Self | None:
         """Both as one, if `later` goes on from here and they are no more than `most`."""
 
+
 # Entries for the next stage, changes for the monitors, or an event that cannot be counted.
 Output = Batch | Changes | Refusal
+
 
 class _Stored(msgspec.Struct):
     meaning: dict[str, Any]
@@ -46,7 +49,9 @@ class _Stored(msgspec.Struct):
     state: Any
     lateness: Learnt | None = None
 
+
 _FORMAT = Format(b"SWgt\x02", "a table", _Stored)
+
 
 class KeyedStage(ABC):
     """One stage's state for one source, in one of `shards` shards. All entries of an id reach the same shard.

@@ -2,6 +2,7 @@
 
 import math
 
+from stopwise.operators import ConfidenceSequence
 from stopwise.pipeline.views.wording.monitors import quantity, run_length, worded
 from stopwise.pipeline.views.wording.numbers import (
     POINTS,
@@ -157,14 +158,16 @@ def standing(question: Question, result: Result) -> str:
         if result.estimate is None:
             return ""
         if result.change_began:
-            return f"The change began {began(question, result)}. Since then the average is {estimate}."
+            what = "recovery" if result.status == "cleared" else "change"
+            return f"The {what} began {began(question, result)}. Since then the average is {estimate}."
         return f"The average so far is {estimate}."
     what = "lift" if question.relative else "difference" if question.compares else "value"
     if question.is_distance(result.component):
         what = "total variation distance"
     text = f"After {count(result.n, question.noun)}, the true {what} is {_range(lower, upper)}"
-    if result.alpha and (lower, upper) != (UNKNOWN, UNKNOWN):
-        text += f" with {confidence(result.alpha)} confidence"
+    # A record's own alpha is its share among the arms. The monitor's is the level at which all hold at once.
+    if isinstance(method := question.monitor.method, ConfidenceSequence) and {lower, upper} != {UNKNOWN}:
+        text += f" with {confidence(method.alpha)} confidence"
     return f"{text}."
 
 
@@ -193,7 +196,9 @@ def facts(question: Question, result: Result) -> list[tuple[str, str]]:
             found += reversed(effects) if question.relative else effects
     elif result.n:
         found += [("Estimate", estimate), *([("Interval", span(lower, upper))] if result.trustworthy else [])]
-    if result.p_value is not None and result.trustworthy and result.n:
+    # It weighs the evidence for a rejection, so beside a result on the safe side it would mislead.
+    telling = result.status == "rejected" or not question.can_clear
+    if result.p_value is not None and result.trustworthy and result.n and telling:
         found.append(("p-value", f"{result.p_value:.2g}" if result.p_value >= 1e-4 else "< 0.0001"))
     return found + [(name.capitalize(), f"{number:,}") for name, number in tallies(result)]
 

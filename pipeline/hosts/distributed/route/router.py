@@ -40,6 +40,7 @@ SILENCE_SECONDS = 2  # between looks at whether the input has moved
 _SILENCE = ("silence",)
 _NO_TIMESTAMP = Fault("missing_time", "the record has no timestamp; name a field as `time` under [input]")
 
+
 class Router(Task):
     def __init__(self, name: str, shared: Shared, topics: tuple[str, ...]) -> None:
         super().__init__(name, shared, topics)
@@ -131,6 +132,7 @@ class Router(Task):
                 if self.member.assignment() is not self.assignment:
                     raise Superseded from None
 
+
 def _in_turn(batches: list[Batch], turns: Ints) -> Iterator[Batch]:
     """Those without times, in the order of their events' turns. The same events share a sort."""
     positions = order = np.empty(0, np.int64)
@@ -138,6 +140,7 @@ def _in_turn(batches: list[Batch], turns: Ints) -> Iterator[Batch]:
         if batch.times is None and not np.array_equal(batch.positions, positions):
             positions, order = batch.positions, np.argsort(turns.take(batch.positions), kind="stable")
         yield batch.reordered(order) if batch.times is None else batch
+
 
 def beside_values(decoder: Decoder, messages: Messages) -> list[Any]:
     """The records' keys, headers, timestamps and topics, each None unless the decoder needs it."""
@@ -148,11 +151,13 @@ def beside_values(decoder: Decoder, messages: Messages) -> list[Any]:
         [where.topic for where in messages.partitions()] if decoder.needs_source else None,
     ]
 
+
 def record_times(decoded: Decoded, timestamps: Any, clock: Clock) -> Times:
     """Without `time`, units and periods go by the timestamps of the records."""
     stamps = np.asarray(timestamps, np.int64)[decoded.records]
     faults = dict.fromkeys(np.flatnonzero(stamps < 0).tolist(), _NO_TIMESTAMP)
     return checked_times(decoded.events, stamps.clip(0, 2**48) * 1000, faults, clock)
+
 
 def send(outbox: Outbox, reader: Reader, batch: Batch, origins: list[shuffle.Origin]) -> None:
     if isinstance(reader, Monitor):
