@@ -16,8 +16,8 @@ from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.stages.batch import RESET, Batch, key_indices, renumber
 from stopwise.pipeline.stages.changed import Changed
-from stopwise.pipeline.stages.checks import warnings
 from stopwise.pipeline.stages.checks.clipping import clip
+from stopwise.pipeline.stages.checks.survey import Survey
 from stopwise.pipeline.stages.checks.verdict import Checks, Findings
 from stopwise.pipeline.stages.exposures import Exposures
 from stopwise.pipeline.stages.incidents import Incidents
@@ -58,8 +58,7 @@ class Keys:
         self._incidents = Incidents(monitor)
         self._rejudged: dict[str, list[Record]] = {}
         self._census = census
-        # The warnings of the keys that `warned` had to read, until they change.
-        self._read_warnings: dict[str, dict[str, bool]] = {}
+        self._survey = Survey(self._checks, self.table, self.tallies, self.rows, self.updates)
 
     def require_fit(self, batch: Batch) -> None:
         columns = self.monitor.method.columns
@@ -80,8 +79,7 @@ class Keys:
             batch = batch.take(~no_room)
             rows = self._lookup(batch.keys)
         decisions, faults = self._fold(batch, renumber(batch.rows, rows)) if batch.keys else ([], [])
-        for key in self._read_warnings.keys() & batch.keys if self._read_warnings else ():
-            del self._read_warnings[key]
+        self._survey.forget(batch.keys)
         self.unsaved.add(batch.keys, rows)
         self.unreported.add(batch.keys, rows)
         if monitor.expire_after:
@@ -121,14 +119,11 @@ class Keys:
         row = self.rows[key]
         tally = self.tallies.of(row)
         record = records.update(self.monitor, key, reading, refused, tally)
-        if decided:
-            self._checks.review(record, row, tally or NOTHING, decided.decision, decided.state)
-        else:
-            self._checks.review(record, row, tally or NOTHING)
+        decision, state = (decided.decision, decided.state) if decided else (None, None)
+        self._checks.review(record, row, tally or NOTHING, decision, state)
         if tally and "time" in record:
             self._add_times(record, row, tally, decided)
         if record.get("incident"):
-            decision = decided.decision if decided else None
             self._incidents.identify(record, key, self._generations.get(key, 0), decision)
         return record
 
@@ -271,6 +266,7 @@ class Keys:
             self.table.remove(row := self.rows.pop(key))
             self.tallies.clear(row)
             self._checks.clear(row)
+            self._survey.forget([key])
             if self._openings:
                 self._openings.forget(row)
             if self._exposures:
@@ -282,7 +278,6 @@ class Keys:
                 self._adjustments,
                 self._incidents.shared,
                 self._rejudged,
-                self._read_warnings,
             ):
                 kept.pop(key, None)
 
@@ -298,53 +293,15 @@ class Keys:
 
     def warned(self) -> dict[str, list[str]]:
         """The keys that have each warning, apart from `moved_back`."""
-        return self._survey()[0]
+        return self._survey.warnings()[0]
 
     def withheld(self) -> list[str]:
         """The keys with an untrustworthy result."""
-        return self._survey()[1]
-
-    def _survey(self) -> tuple[dict[str, list[str]], list[str]]:
-        """It solves only for the intervals that a warning could depend on."""
-        monitor, rows = self.monitor, self._all_rows()
-        tally = NOTHING if not len(self.tallies.rows) else self.tallies.columns(rows)
-        missing = warnings.missing(monitor, self.table.refusals(rows), tally)
-        found = warnings.from_counts(monitor, self.table.counts(rows), missing, tally)
-        for code, mask in self.table.warned(rows).items():
-            found[code] = found.get(code, False) | mask
-        suspects = self._checks.suspects(rows, missing, tally, found.get("moving_shares", False))
-        by_code = {code: self._chosen(mask & ~suspects) for code, mask in found.items()}
-        grave = warnings.withholding(monitor, "undecided")
-        withheld = {key: None for code in by_code if code in grave for key in by_code[code]}
-        for key in self._chosen(suspects):
-            for code, withholds in self._warnings_of(key).items():
-                by_code.setdefault(code, []).append(key)
-                if withholds:
-                    withheld[key] = None
-        return by_code, list(withheld)
-
-    def _warnings_of(self, key: str) -> dict[str, bool]:
-        """Whether each one withholds a result."""
-        if key not in self._read_warnings:
-            found = self._read_warnings[key] = {}
-            for record in self.updates(key):
-                grave = warnings.withholding(self.monitor, record["status"])
-                found |= {code: found.get(code) or code in grave for code in record["warnings"]}
-            found.pop("moved_back", None)
-        return self._read_warnings[key]
+        return self._survey.warnings()[1]
 
     def rejected(self) -> list[str]:
         """The keys with a rejected component, found without solving for any interval."""
-        return self._chosen(self.table.rejected(self._all_rows()))
-
-    def _all_rows(self) -> Ints:
-        return np.fromiter(self.rows.values(), np.int64, len(self.rows))
-
-    def _chosen(self, mask: Any) -> list[str]:
-        """The keys that a mask over `_all_rows` picks. One truth value stands for them all."""
-        if not np.any(mask):
-            return []
-        return list(compress(self.rows, np.broadcast_to(mask, len(self.rows)).tolist()))
+        return self._survey.rejected()
 
 
 class _Note(msgspec.Struct):
