@@ -114,7 +114,7 @@ def run(
             if rows:
                 observers.append(_rows(rows, settings, say))
             elif form == "table":
-                observers.append(Summary(show, width, letters_kept=bool(dead_letters)))
+                observers.append(Summary(settings, show, width, letters_kept=bool(dead_letters)))
             else:
                 observers += [(JsonLines if form == "jsonl" else Csv)(sys.stdout.buffer), Unmatched(say)]
             if notify:

@@ -12,8 +12,9 @@ import msgspec
 
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.views.board.board import Board
-from stopwise.pipeline.views.gates.judge import Answer, Verdict, parse_gate
+from stopwise.pipeline.views.gates.judge import Answer, parse_gate
 from stopwise.pipeline.views.gates.request import InvalidRequest
+from stopwise.pipeline.views.verdicts.release import Verdict
 
 # Verdicts with their reasons. None means that the source cannot be reached.
 Answers = Generator[tuple[Verdict | None, str], None, None]

@@ -8,6 +8,7 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 
 from stopwise.pipeline.clock import FOREVER, iso
+from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.stages.checks.warnings import MAY_WITHHOLD
 from stopwise.pipeline.stages.fold import Keys
 from stopwise.pipeline.stages.records import Record, encode
@@ -15,6 +16,7 @@ from stopwise.pipeline.views import across
 from stopwise.pipeline.views.observer import LastDecision, Observer, Outcome
 from stopwise.pipeline.views.terminal.key_rows import head, key_name, rows_of, word
 from stopwise.pipeline.views.terminal.letters import letter_lines
+from stopwise.pipeline.views.terminal.releases import group_lines
 from stopwise.pipeline.views.terminal.table import lay_out
 from stopwise.pipeline.views.terminal.text import WIDTH, ascii_signs, safe, wrap
 from stopwise.pipeline.views.wording.letters import Letters
@@ -38,8 +40,11 @@ _MOST_CHECKED = 1000  # cleared keys, for an interval that has moved back
 
 
 class Summary(Observer):
-    def __init__(self, write: Callable[[str], None], width: int = WIDTH, letters_kept: bool = False) -> None:
-        self._write, self._width, self._letters_kept = write, max(width, WIDTH), letters_kept
+    def __init__(
+        self, config: Config, write: Callable[[str], None], width: int = WIDTH, letters_kept: bool = False
+    ) -> None:
+        self._config, self._write = config, write
+        self._width, self._letters_kept = max(width, WIDTH), letters_kept
         self._letters = Letters()
 
     def emitted(self, found: list[Record]) -> None:
@@ -51,6 +56,7 @@ class Summary(Observer):
             f", on top of the saved state of {count(outcome.restored, 'key')}" if outcome.restored else ""
         )
         parts = [[*wrap(f"{opening}.{_clock(outcome)}"), *table_lines(outcome)]]
+        parts += [list(group_lines(*group, outcome)) for group in self._config.guardrails.items()]
         for (name, _), keys in outcome.fold.monitors.items():
             parts.append(list(_monitor(keys, outcome.decisions[name], self._width)))
         if self._letters.counts:

@@ -1,6 +1,7 @@
 """Numbers with no more digits than they deserve."""
 
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 from typing import Literal
@@ -10,6 +11,7 @@ Unit = Literal["plain", "share", "points", "lift"]
 POINTS = "\N{NO-BREAK SPACE}pp"
 _SUFFIXES = {"plain": "", "share": "%", "points": POINTS, "lift": "%"}
 UNKNOWN = "\N{EN DASH}"
+_MOST_EXTRA_PLACES = 4
 _NOISE = 1e-10  # of an interval's width: so small a distance is left over from rounding
 
 
@@ -54,10 +56,16 @@ def three_figures(
         while places < 12 and noise < gap < 10.0**-places:
             places += 1
     return (
-        number(estimate, unit, places),
+        number(estimate, unit, _places_to_show(abs(estimate or 0) * scale, places)),
         number(lower, unit, places, ROUND_FLOOR),
         number(upper, unit, places, ROUND_CEILING),
     )
+
+
+def _places_to_show(size: float, places: int) -> int:
+    """An estimate keeps its first digit beside a wide interval, unless it is next to nothing."""
+    first = -math.floor(math.log10(size)) if 0 < size < math.inf else places
+    return first if places < first <= places + _MOST_EXTRA_PLACES else places
 
 
 def confidence(alpha: float) -> str:
@@ -68,6 +76,12 @@ def confidence(alpha: float) -> str:
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Such as "a, b and c", or "a, b and 5 more"."""
+    *first, last = [*names[:most], f"{len(names) - most:,} more"] if len(names) > most else names or [""]
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def moment(time: datetime) -> str:
