@@ -9,7 +9,7 @@ understate it, for all the candidates in a bin at once.
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -38,6 +38,11 @@ from stopwise.operators.means.mean import COUNT, MEAN_BODY, TOTAL
 _BINS = MEAN_BODY
 
 
+class Histogram(NamedTuple):
+    n: float
+    bins: Floats
+
+
 @kernel
 def _update(p: Floats, s: Floats, x: Floats) -> int:
     own = part(p, s, int(x[1]))
@@ -54,43 +59,52 @@ def _ceiling(hits: float, n: float, chance: float) -> float:
 
 
 @kernel
+def wealth_apart(
+    edges: Floats, q: float, high: Histogram, low: Histogram, shift: float, ratio: float, enough: float
+) -> float:
+    """The log wealth against "the high arm's quantile is at most shift + ratio times the low arm's".
+
+    Or some number below `enough`, as soon as it is known to be.
+    """
+    # The first sweep only finds the most promising candidate, which usually settles a look.
+    least, best_over, best_under = math.inf, 0.0, 0.0
+    for sweep in range(2):
+        under, over, j = 0.0, high.n - high.bins[0], 0
+        for i in range(len(edges) + 1):  # the bin of the low arm's quantile
+            if i < len(edges) and low.bins[i] == 0:
+                continue  # the next bin suits the null at least as well
+            while j < len(edges) and (i == len(edges) or edges[j] < shift + ratio * edges[i]):
+                j += 1
+                over -= high.bins[j]
+            ceiling = _ceiling(over, high.n, 1 - q) + _ceiling(under, low.n, q)
+            if ceiling < enough:
+                return ceiling
+            if sweep:
+                least = min(least, log_wealth_on(over, high.n, 1 - q) + log_wealth_on(under, low.n, q))
+            elif ceiling < least:
+                least, best_over, best_under = ceiling, over, under
+            under += low.bins[i]
+        if not sweep:
+            least = log_wealth_on(best_over, high.n, 1 - q) + log_wealth_on(best_under, low.n, q)
+            if least < enough:
+                break
+    return least
+
+
+@kernel
 def _least_wealth(
     p: Floats, s: Floats, c: int, limit: float, side: int, relative: bool, enough: float
 ) -> float:
     """The log e-value; or some number below `enough`, as soon as it is known to be."""
-    # The null is that the high arm's quantile is at most shift + ratio times the low arm's.
     high, low = part(p, s, c + 1), part(p, s, 0)
     shift, ratio = (0.0, max(1.0 + limit, 1e-100)) if relative else (side * limit, 1.0)
     if side < 0:
         high, low, ratio = low, high, 1 / ratio
     if high[COUNT] == 0 or low[COUNT] == 0:
         return 0.0
-    edges, q = block(p, int(p[ARMS])), p[OPTION]
-    # The first sweep only finds the most promising candidate, which usually settles a look.
-    least, best_over, best_under = math.inf, 0.0, 0.0
-    for sweep in range(2):
-        under, over, j = 0.0, high[COUNT] - high[_BINS], 0
-        for i in range(len(edges) + 1):  # the bin of the low arm's quantile
-            if i < len(edges) and low[_BINS + i] == 0:
-                continue  # the next bin suits the null at least as well
-            while j < len(edges) and (i == len(edges) or edges[j] < shift + ratio * edges[i]):
-                j += 1
-                over -= high[_BINS + j]
-            ceiling = _ceiling(over, high[COUNT], 1 - q) + _ceiling(under, low[COUNT], q)
-            if ceiling < enough:
-                return ceiling
-            if sweep:
-                least = min(
-                    least, log_wealth_on(over, high[COUNT], 1 - q) + log_wealth_on(under, low[COUNT], q)
-                )
-            elif ceiling < least:
-                least, best_over, best_under = ceiling, over, under
-            under += low[_BINS + i]
-        if not sweep:
-            least = log_wealth_on(best_over, high[COUNT], 1 - q) + log_wealth_on(best_under, low[COUNT], q)
-            if least - math.log(2) < enough:
-                break
-    return least - math.log(2)  # each direction bets half of the capital
+    highs, lows = Histogram(high[COUNT], high[_BINS:]), Histogram(low[COUNT], low[_BINS:])
+    half = math.log(2)  # each direction bets half of the capital
+    return wealth_apart(block(p, int(p[ARMS])), p[OPTION], highs, lows, shift, ratio, enough + half) - half
 
 
 @kernel

@@ -30,7 +30,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,9 +51,15 @@ from stopwise.operators.experiments.layout import (
     tied,
 )
 from stopwise.operators.experiments.sample_ratio import observe_chances
-from stopwise.operators.experiments.stakes import LARGE_SHARE, LARGE_STAKES, LARGE_WEIGHTS, log_weights
+from stopwise.operators.experiments.scores import (
+    Scores,
+    explained_by,
+    mixed_wealth,
+    out_of_reach,
+    shrunk_mean,
+)
+from stopwise.operators.experiments.stakes import LARGE_SHARE, log_weights
 from stopwise.operators.extend import Fault, Kernels, Label, Number, Problems, State, register
-from stopwise.operators.means.betting import STAKES
 from stopwise.operators.means.mean import COUNT, HIGH, LOW, MEAN_BODY, TOTAL, scale
 
 # After an arm's count and total: the sum of the weights, the weighted predictions for the arm and for
@@ -65,38 +71,16 @@ POWERS_CONTROL = POWERS + 4
 EXTENT, EXTENT_CONTROL, _STRIDE = range(POWERS_CONTROL + 4, POWERS_CONTROL + 13, 3)
 FALL, RISE, _SIZES = range(3)
 # The control has no scores of its own. In their place it keeps the regression of all values on the covariate.
-_PAIRS, _MEAN_X, _MEAN_Y, _XX, _XY = range(MEAN_BODY, MEAN_BODY + 5)
+_REGRESSION = MEAN_BODY
 _HAS_COVARIATE, _HAS_SPLIT = range(TUNING, TUNING + 2)
-
-# An arm's guess starts with this many events at the mean of all arms, and the slope with as many at 0.
-_PRIOR_EVENTS = 10.0
 
 # Each of the two directions gets half of its interval's share of alpha.
 _EFFECT_SHARE, _BASELINE_SHARE = math.log(0.95 / 2), math.log(0.05 / 2)
 
-# For z >= -f, log(1 + z) >= z - z^2 / 2 + z^3 / 3 - k z^4, where k is the sum of f^i / (i + 4).
-_QUARTIC = (STAKES[:, None] ** np.arange(2500) / np.arange(4, 2504)).sum(axis=1)
-
-
-@kernel
-def _explained(control: Floats, covariate: float, value: float) -> float:
-    """How far from the mean the earlier units suggest that this one is. It then joins them."""
-    if math.isnan(covariate):
-        return 0.0
-    n, gap = control[_PAIRS], covariate - control[_MEAN_X]
-    explained = n / (n + _PRIOR_EVENTS) * control[_XY] / control[_XX] * gap if control[_XX] > 1e-200 else 0.0
-    control[_PAIRS] = n + 1
-    control[_MEAN_X] += gap / (n + 1)
-    control[_MEAN_Y] += (value - control[_MEAN_Y]) / (n + 1)
-    control[_XX] += gap * (covariate - control[_MEAN_X])
-    control[_XY] += gap * (value - control[_MEAN_Y])
-    return float(explained)
-
 
 @kernel
 def _guess(own: Floats, pooled: float, explained: float) -> float:
-    mean = (own[TOTAL] + _PRIOR_EVENTS * pooled) / (own[COUNT] + _PRIOR_EVENTS) if own[COUNT] else pooled
-    return float(min(max(mean + explained, 0.0), 1.0))
+    return float(min(max(shrunk_mean(own[COUNT], own[TOTAL], pooled) + explained, 0.0), 1.0))
 
 
 @kernel
@@ -125,7 +109,7 @@ def _update(p: Floats, s: Floats, x: Floats) -> int:
         count, total = count + part(p, s, arm)[COUNT], total + part(p, s, arm)[TOTAL]
     # Large stakes are for values near the lower bound. A first guess in the middle would forfeit them all.
     pooled = total / (count + 1)
-    explained = _explained(control, x[-1], value) if covariate else 0.0
+    explained = explained_by(control[_REGRESSION:], x[-1], value) if covariate else 0.0
     guess0 = _guess(control, pooled, explained)
     for arm in range(1, arms):
         own = part(p, s, arm)
@@ -153,56 +137,6 @@ def _update(p: Floats, s: Floats, x: Floats) -> int:
     own[COUNT] += 1.0
     own[TOTAL] += value
     return 0
-
-
-class Scores(NamedTuple):
-    """Of y, signed for the side that is bet on: sums of powers, the largest size, and D.
-
-    `first_fall` is the first unit's D if that is known from the split, and else 0.
-    """
-
-    squares: float
-    cubes: float
-    fourths: float
-    most: float
-    fall: float
-    first_fall: float
-
-
-@kernel
-def _gain(f: float, rung: int, lead: float, y: Scores) -> float:
-    """A lower bound for the log wealth of the stake f, if no f y was below -STAKES[rung]."""
-    k = _QUARTIC[min(rung, len(STAKES) - 1)]
-    return float(f * (lead - f * (y.squares / 2 - f * (y.cubes / 3 - f * k * y.fourths))))
-
-
-@kernel
-def _rung(drop: float) -> int:
-    """How many rungs down the ladder of stakes a factor of `drop` goes, at least."""
-    rung = 0
-    while rung < len(STAKES) - 1 and STAKES[rung + 1] >= drop * STAKES[0]:
-        rung += 1
-    return rung
-
-
-@kernel
-def _betting(tuning: Floats, lead: float, y: Scores) -> float:
-    drop = min(y.most, y.fall)
-    rung, top, wealth = _rung(drop), -math.inf, 0.0
-    large, spare = 0, 0.0
-    for j in range(len(LARGE_STAKES)):
-        large += j < rung and LARGE_STAKES[j] * y.fall <= STAKES[0]
-        spare += LARGE_WEIGHTS[j] if LARGE_STAKES[j] * y.first_fall > STAKES[0] else 0.0
-    if spare and y.fall <= y.first_fall:
-        top, wealth = _gain(STAKES[0] / y.first_fall, _rung(drop / y.first_fall), lead, y), spare
-    for j in range(-large, len(STAKES)):
-        f, log_weight = (STAKES[j], tuning[j]) if j >= 0 else (LARGE_STAKES[~j], math.log(LARGE_WEIGHTS[~j]))
-        gain = log_weight + _gain(f, j + rung, lead, y)
-        if gain > top:
-            top, wealth = gain, wealth * math.exp(top - gain) + 1
-        else:
-            wealth += math.exp(gain - top)
-    return top + math.log(wealth)
 
 
 @kernel
@@ -243,8 +177,7 @@ def _evidence(p: Floats, s: Floats, c: int, limit: float, side: int, relative: b
     for step in range(50):
         lead = side * (effect - weight * limit * (p[LOW] / span + m if relative else 1 / span))
         lead = (1 - tolerance) * lead - tolerance * (sizes + sizes0)
-        # No stake gains more than this, since what it pays for y is at least 7 (f y)^2 / 18.
-        if step == 0 and enough > 0 and (lead <= 0 or 0.65 * lead * lead < enough * squares):
+        if step == 0 and out_of_reach(lead, squares, enough):
             return 0.0
         of_effect = wealth(tuning, lead, scores) + _EFFECT_SHARE
         if not relative or limit == 0 or (step == 0 and of_effect < enough):
@@ -399,7 +332,7 @@ class CompareRandomised(DesignBased):
     )
 
     def _wealth(self) -> Wealth:
-        return _betting
+        return mixed_wealth
 
     def _tuning(self, c: int) -> Sequence[float]:
         best = (

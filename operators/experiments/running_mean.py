@@ -6,7 +6,8 @@ from typing import Annotated
 import msgspec
 
 from stopwise.operators.core.description import Description, describe_mean
-from stopwise.operators.experiments.randomised import DesignBased, Scores, Wealth
+from stopwise.operators.experiments.randomised import DesignBased, Wealth
+from stopwise.operators.experiments.scores import Scores
 from stopwise.operators.extend import Fault, Floats, Problems, kernel, register
 from stopwise.operators.mixtures.conjugate import log_gamma_exponential, tuned_rho
 
