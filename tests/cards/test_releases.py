@@ -64,7 +64,7 @@ def test_a_monitor_with_no_result_or_an_old_one_holds_the_release_back():
     assert on_the_board(feed, feed.now + 301)[0].headline.endswith("errors and slow (not fresh).")
 
 
-def test_a_release_is_named_by_the_fields_that_all_its_monitors_share():
+def test_a_monitor_with_a_shorter_key_counts_for_each_release_that_it_matches():
     by_region = SLOW.replace('["version"]', '["region", "version"]')
     events = [
         event | {"region": region, "slow": (version, region) == ("v3", "us")}
@@ -73,11 +73,14 @@ def test_a_release_is_named_by_the_fields_that_all_its_monitors_share():
         for event in requests(version, 300)
     ]
     found = on_the_board(Feed(ERRORS + by_region + GROUP).send(events))
-    assert [(each.key, each.verdict) for each in found] == [
-        ({"version": "v3"}, "rollback"),
-        ({"version": "v2"}, "promote"),
+    assert [(*each.key.values(), each.verdict) for each in found] == [
+        ("us", "v3", "rollback"),
+        ("eu", "v2", "promote"),
+        ("eu", "v3", "promote"),
+        ("us", "v2", "promote"),
     ]
-    assert found[0].findings[0].key == {"region": "us", "version": "v3"}
+    (alone,) = on_the_board(Feed(ERRORS + by_region + GROUP).send(requests("v4", 50, 1)))
+    assert (alone.key, alone.verdict) == ({"version": "v4"}, "rollback")
     found = on_the_board(Feed(ERRORS + SLOW.replace('key = ["version"]', "") + GROUP).send(events))
     assert [each.verdict for each in found] == ["rollback", "rollback"]
 

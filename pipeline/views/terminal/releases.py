@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
-from itertools import chain
+from itertools import chain, islice
 
 from msgspec.structs import replace
 
@@ -12,7 +12,7 @@ from stopwise.pipeline.stages.keys import key_fields
 from stopwise.pipeline.stages.records import encode
 from stopwise.pipeline.views.observer import LastDecision, Outcome
 from stopwise.pipeline.views.terminal.text import shorten, wrap
-from stopwise.pipeline.views.verdicts.release import Reading, Release, releases, shared_key
+from stopwise.pipeline.views.verdicts.release import Reading, Release, part_of, release_key, releases
 from stopwise.pipeline.views.wording.numbers import listed
 from stopwise.pipeline.views.wording.question import Question, Result, decode_result
 from stopwise.pipeline.views.wording.warnings import arm_sizes, codes_of
@@ -24,18 +24,12 @@ _MOST_READ = 200
 def group_lines(group: str, members: tuple[str, ...], outcome: Outcome) -> Iterator[str]:
     own = [keys for (name, _), keys in outcome.fold.monitors.items() if name in members]
     monitors = [keys.monitor for keys in own]
-    paths = shared_key(monitors)
-    # Solving for an interval is costly, so of very many releases the rejected ones are read first.
-    keyed = [keys for keys in own if keys.monitor.key]
-    rejected = (_release_of(keys, key, paths) for keys in keyed for key in keys.rejected())
-    others = (_release_of(keys, key, paths) for keys in keyed for key in keys.rows)
-    known = list(dict.fromkeys(chain(rejected, others)))
-    wanted = set(known[:_MOST_READ])
+    paths = release_key(monitors)
+    chosen, known = _choose(own, paths)
     readings = [
         reading
         for keys in own
-        for key in keys.rows
-        if not keys.monitor.key or _release_of(keys, key, paths) in wanted
+        for key in chosen[keys]
         for reading in _readings(keys, key, outcome.decisions[keys.monitor.name].get(key, []))
     ]
     found = releases(group, monitors, readings)
@@ -44,16 +38,33 @@ def group_lines(group: str, members: tuple[str, ...], outcome: Outcome) -> Itera
         yield from wrap(_said(release), "  ", "    ")
     if not found:
         yield "  WAIT: No release has a result yet."
-    if len(known) > _MOST_SHOWN:
+    if (known := max(known, len(found))) > _MOST_SHOWN:
         tally = Counter(release.label.lower() for release in found)
         totals = ", ".join(f"{number:,} {word}" for word, number in tally.items())
-        totals = f" ({totals})" if len(found) == len(known) else ", the rejected ones first"
-        yield from wrap(f"Showing {_MOST_SHOWN} of {len(known):,} releases{totals}.", "  ")
+        totals = f" ({totals})" if len(found) == known else ", the rejected ones first"
+        yield from wrap(f"Showing {_MOST_SHOWN} of {known:,} releases{totals}.", "  ")
 
 
-def _release_of(keys: Keys, key: str, paths: tuple[str, ...]) -> tuple[str, ...]:
-    fields = key_fields(keys.monitor.key, key)
-    return tuple(fields[path] for path in paths)
+def _choose(own: list[Keys], paths: tuple[str, ...]) -> tuple[dict[Keys, list[str]], int]:
+    """The keys to read, and the number of releases. Intervals are costly, so not all may be read."""
+    parts = {
+        keys: {key: part_of(key_fields(keys.monitor.key, key), paths) for key in keys.rows} for keys in own
+    }
+    named = dict.fromkeys(
+        part for each in parts.values() for part in each.values() if len(part) == len(paths)
+    )
+    if len(named) <= _MOST_READ:
+        return {keys: list(keys.rows) for keys in own}, len(named)
+    rejected = [parts[keys][key] for keys in own for key in keys.rejected()]
+    shapes, harmed = {tuple(dict(part)) for part in rejected}, set(rejected)
+    first = (name for name in named if any(part_of(dict(name), shape) in harmed for shape in shapes))
+    wanted = [dict(name) for name in islice(dict.fromkeys(chain(first, named)), _MOST_READ)]
+    chosen = {}
+    for keys in own:
+        shape = [path for path in paths if path in keys.monitor.key]
+        matching = {part_of(name, shape) for name in wanted}
+        chosen[keys] = [key for key, part in parts[keys].items() if part in matching]
+    return chosen, len(named)
 
 
 def _said(release: Release) -> str:

@@ -14,6 +14,7 @@ from stopwise.pipeline.views.wording.results import headline, label, standing
 from stopwise.pipeline.views.wording.warnings import doubts_the_past, explain, overriding, title
 
 Verdict = Literal["promote", "rollback", "continue"]
+Part = tuple[tuple[str, str], ...]  # some of a key's fields, with their values
 
 LABELS = {"rollback": "Roll back", "continue": "Wait", "promote": "Promote"}  # the most urgent first
 ONLY_OBJECTIONS = "These monitors can only object. Add one that can clear the release."
@@ -136,31 +137,39 @@ def combined(verdicts: Iterable[Verdict | None]) -> Verdict:
     return "rollback" if "rollback" in found else "promote" if found - {None} == {"promote"} else "continue"
 
 
-def shared_key(monitors: Iterable[Monitor]) -> tuple[str, ...]:
-    """The fields that name a release: those that every monitor with a key has."""
-    keys = [monitor.key for monitor in monitors if monitor.key]
-    return tuple(path for key in keys[:1] for path in key if all(path in other for other in keys))
+def release_key(monitors: Iterable[Monitor]) -> tuple[str, ...]:
+    """The fields that name a release: the longest of the monitors' keys."""
+    return max((monitor.key for monitor in monitors), key=len, default=())
+
+
+def part_of(key: Mapping[str, str], paths: Iterable[str]) -> Part:
+    """The fields of a key that are among `paths`."""
+    return tuple((path, key[path]) for path in paths if path in key)
 
 
 def releases(group: str, monitors: Sequence[Monitor], readings: Iterable[Reading]) -> list[Release]:
-    """The group's verdict on each release that the readings are of, the most urgent first."""
+    """The group's verdict on each release that the readings are of, the most urgent first.
+
+    A monitor with a shorter key counts for every release that agrees with it, as it does at a gate.
+    """
     by_key: dict[tuple[str, tuple[str, ...]], list[Reading]] = defaultdict(list)
     for reading in readings:
         result = decode_result(reading.record)
         by_key[result.monitor, tuple(result.key.values())].append(reading)
-    paths = shared_key(monitors)
-    by_release: dict[tuple[str, ...], list[Finding]] = defaultdict(list)
-    common: list[Finding] = []  # of the monitors with no key, which count for every release
+    paths = release_key(monitors)
+    by_part: dict[Part, list[Finding]] = defaultdict(list)
     for own in by_key.values():
         found = findings(own[0].question, own)
-        key = found[0].key
-        (by_release[tuple(key[path] for path in paths)] if key else common).extend(found)
-    if common and not by_release:
-        paths, by_release[()] = (), []
-    judged = [
-        _release(group, dict(zip(paths, key, strict=True)), monitors, own + common)
-        for key, own in by_release.items()
-    ]
+        by_part[part_of(found[0].key, paths)] += found
+    shapes = dict.fromkeys(tuple(path for path in paths if path in monitor.key) for monitor in monitors)
+    judged = []
+    covered: set[Part] = set()
+    for part in sorted(by_part, key=len, reverse=True):
+        if part not in covered:
+            matching = dict.fromkeys(part_of(dict(part), shape) for shape in shapes)
+            covered.update(matching)
+            found = [each for match in matching for each in by_part.get(match, ())]
+            judged.append(_release(group, dict(part), monitors, found))
     return sorted(judged, key=lambda each: (list(LABELS).index(each.verdict), list(each.key.values())))
 
 
