@@ -28,17 +28,18 @@ _QUIET = 10  # seconds between two lines of progress, at least
     "monitors",
     metavar="NAME",
     multiple=True,
-    required=True,
     help="Repeat it for several: all must clear.",
 )
 @key_option
+@click.option("--experiment", "-e", metavar="NAME", help="Promote when it has an arm to ship.")
+@click.option("--arm", metavar="NAME", help="Go by this arm of the experiment alone.")
 @click.option(
     "--timeout", metavar="DURATION", default="2h", show_default=True, help="How long to wait. 0 asks once."
 )
 @click.option(
     "--max-age",
     metavar="DURATION",
-    help="Never promote a key, or an arm, whose latest event is older.  [default: 5m]",
+    help="Never promote a key, or an arm, whose latest event is older.  [default: 5m; for an experiment, 1h]",
 )
 @click.option(
     "--rollout",
@@ -48,30 +49,36 @@ _QUIET = 10  # seconds between two lines of progress, at least
 @click.option(
     "--start", is_flag=True, help="Run this before you deploy. It fails if a key is already in use."
 )
+@click.option("--format", "form", type=click.Choice(["text", "jsonl"]), default="text", show_default=True)
 @bootstrap_option
 @token_option
 def gate(
     source: str,
     monitors: tuple[str, ...],
     fields: list[tuple[str, str]],
+    experiment: str | None,
+    arm: str | None,
     timeout: str,
     max_age: str | None,
     rollout: str | None,
     start: bool,
+    form: str,
     bootstrap: str | None,
     token_file: str | None,
 ) -> None:
-    """Wait for a verdict on a release, and answer by exit status.
+    """Wait for a verdict on a release or an experiment, and answer by exit status.
 
     Reads Kafka as CONFIG says, or asks the dashboard at URL.
 
     \b
     0  promote
     3  roll back
-    4  still undecided at the timeout
+    4  still undecided at the timeout, or the experiment has ended with no arm to ship
     1  Kafka or the dashboard could not be reached by then
     2  bad usage
     """
+    import msgspec
+
     from stopwise.pipeline.config.durations import parse_duration
     from stopwise.pipeline.views.gates.poll import ask_dashboard, ask_kafka
     from stopwise.pipeline.views.gates.request import InvalidRequest
@@ -81,13 +88,13 @@ def gate(
         deadline = time.monotonic() + parse_duration(timeout, zero=True)
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--timeout") from None
-    parameters = [("monitor", name) for name in monitors] + fields
-    if max_age is not None:
-        parameters.append(("max_age", max_age))
-    if rollout is not None:
-        parameters.append(("rollout", rollout))
-    elif start:
+    if not monitors and experiment is None:
+        raise click.UsageError("Name a --monitor or an --experiment.")
+    if start and rollout is None:
         raise click.UsageError("--start needs --rollout")
+    options = {"experiment": experiment, "arm": arm, "max_age": max_age, "rollout": rollout}
+    parameters = [("monitor", name) for name in monitors] + fields
+    parameters += [(name, value) for name, value in options.items() if value is not None]
     if "://" in source:
         answers = ask_dashboard(source, parameters, start, read_token(token_file))
     else:
@@ -95,16 +102,18 @@ def gate(
     said, said_at = "", -float("inf")
     try:
         with explained(), closing(answers):
-            for verdict, reason in answers:
-                now = time.monotonic()
-                if verdict in ("promote", "rollback") or now >= deadline:
+            for answer in answers:
+                now, reason = time.monotonic(), answer if isinstance(answer, str) else answer.reason
+                settled = not isinstance(answer, str) and (answer.verdict != "continue" or answer.final)
+                if settled or now >= deadline:
                     break
                 if reason != said and now - said_at >= _QUIET:
                     click.echo(f"waiting: {safe(ascii_signs(reason))}", err=True)
                     said, said_at = reason, now
     except InvalidRequest as error:
         raise Failure(str(error)) from None
-    if verdict is None:
+    if isinstance(answer, str):
         raise click.ClickException(safe(ascii_signs(reason)))
-    click.echo(f"{verdict}: {safe(ascii_signs(reason))}")
-    raise SystemExit(_EXIT[verdict])
+    text = f"{answer.verdict}: {safe(ascii_signs(reason))}"
+    click.echo(msgspec.json.encode(answer) if form == "jsonl" else text)
+    raise SystemExit(_EXIT[answer.verdict])

@@ -18,6 +18,7 @@ import msgspec
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.views import across
 from stopwise.pipeline.views.board.delays import Delays, read_notice
+from stopwise.pipeline.views.board.experiments import Experiments
 from stopwise.pipeline.views.board.history import History
 from stopwise.pipeline.views.wording.question import Question, Result, decode_result
 from stopwise.pipeline.views.wording.warnings import codes_of, overriding
@@ -272,7 +273,7 @@ class Board:
 
     def clear(self) -> None:
         self.panels = {monitor.name: Panel(monitor, i) for i, monitor in enumerate(self.monitors)}
-        self.delays, self.unreadable = Delays(), 0
+        self.delays, self.experiments, self.unreadable = Delays(), Experiments(), 0
         # It holds every record committed before this time. None until it has first caught up.
         self.complete_at: float | None = None
         self.problem: str | None = None
@@ -284,7 +285,7 @@ class Board:
         except (ValueError, msgspec.DecodeError, RecursionError):
             if notice := read_notice(raw):
                 self.delays.add(notice)
-            else:
+            elif not self.experiments.add(raw, time):
                 self.unreadable += 1
             return
         panel = self.panels.get(result.monitor)
@@ -332,6 +333,8 @@ class Board:
             self.unreadable += 1
             return
         self.delays.forget(gone.monitor, gone.key)
+        if gone.monitor == "experiments" and "experiment" in gone.key:
+            self.experiments.forget(gone.key["experiment"], gone.component)
         if panel := self.panels.get(gone.monitor):
             self._supersede(panel, tuple(gone.key.values()), gone.component)
 

@@ -53,14 +53,18 @@ class Delays:
     def forget(self, table: str, key: dict[str, str]) -> None:
         self._tables.get(table, {}).pop(key.get("shard"), None)
 
-    def stale(self, monitor: Monitor) -> str | None:
+    def stale(self, monitor: Monitor | None) -> str | None:
         """Why its results may lack events that have happened, if they may."""
         found = self._silence or next((each for each in self._of(monitor) if each.waiting_for), None)
         return str(found) if found else None
 
-    def lateness(self, monitor: Monitor) -> float:
+    def lateness(self, monitor: Monitor | None) -> float:
         """The seconds for which its table has learnt to wait."""
         return max((each.lateness for each in self._of(monitor)), default=0.0)
 
-    def _of(self, monitor: Monitor) -> list[Notice]:
+    def _of(self, monitor: Monitor | None) -> list[Notice]:
+        """None stands for the experiments, which may read any table of units."""
+        if monitor is None:
+            units = (own for name, own in self._tables.items() if name and name.startswith("units."))
+            return [notice for own in units for notice in own.values()]
         return list(self._tables.get(monitor.source.name, {}).values()) if monitor.source else []

@@ -1,18 +1,22 @@
 """Whether a release may go on. Anything short of fresh proof that it is safe is not a promotion."""
 
+import unicodedata
 from typing import NamedTuple
 
 import msgspec
 
 from stopwise.pipeline.config.durations import parse_duration
+from stopwise.pipeline.stages.keys import LONGEST_KEY
 from stopwise.pipeline.views.board.board import Board, Panel
 from stopwise.pipeline.views.board.readings import readings
+from stopwise.pipeline.views.gates.experiment import EXPERIMENT_MAX_AGE, Asked, rule
 from stopwise.pipeline.views.gates.request import InvalidRequest, Rollout, find_monitors, keys_of, parse_key
 from stopwise.pipeline.views.verdicts.release import ONLY_OBJECTIONS, Verdict, findings
 from stopwise.pipeline.views.wording.numbers import duration
 from stopwise.pipeline.views.wording.warnings import arm_sizes, explain
 
 MAX_AGE = "5m"
+_PARAMETERS = ("monitor", "key.FIELD", "experiment", "arm", "max_age", "rollout")
 LONGEST_LAG = 15.0  # seconds by which the board may be behind Kafka and still promote
 
 
@@ -29,18 +33,23 @@ class Answer(msgspec.Struct):
     verdict: Verdict
     reason: str
     checks: list[Check] = []
+    arm: str | None = None  # the experiment's arm that is promoted or rolled back
+    final: bool = False  # whether it is a `continue` that no waiting can turn into a promotion
 
 
 class Gate(NamedTuple):
     keys: dict[str, tuple[str, ...]]  # by monitor
     max_age: float
     rollout: Rollout | None
+    experiment: Asked | None = None
 
 
 def parse_gate(board: Board, parameters: list[tuple[str, str]]) -> Gate:
-    """From `monitor` (repeated, or a list with commas), `key.FIELD`, `max_age` and `rollout`."""
-    fields = parse_key(parameters, ("monitor", "max_age", "rollout", "key.FIELD"))
-    monitors = find_monitors(board.monitors, (value for name, value in parameters if name == "monitor"))
+    """From `monitor` (repeated, or a list with commas), `key.FIELD`, and the rest of _PARAMETERS."""
+    fields, given = parse_key(parameters, _PARAMETERS), dict(parameters)
+    named = [value for name, value in parameters if name == "monitor"]
+    asked = _parse_experiment(parameters)
+    monitors = find_monitors(board.monitors, named) if named or not asked else []
     for question in (board.panels[monitor.name].question for monitor in monitors):
         if not question.limited:
             raise InvalidRequest(
@@ -53,12 +62,30 @@ def parse_gate(board: Board, parameters: list[tuple[str, str]]) -> Gate:
                 "improvement and never promote; give it one limit on the harmful side, such as "
                 "reject_below = -0.01"
             )
+    rollout = Rollout(given["rollout"]) if "rollout" in given else None
+    return Gate(keys_of(monitors, fields), _parse_age(given.get("max_age", MAX_AGE)), rollout, asked)
+
+
+def _parse_experiment(parameters: list[tuple[str, str]]) -> Asked | None:
+    given = {name: unicodedata.normalize("NFC", value) for name, value in parameters}  # as events are read
+    for name in ("experiment", "arm"):
+        if len({value for own, value in parameters if own == name}) > 1:
+            raise InvalidRequest(f"a gate takes one {name}; ask once for each")
+    if "experiment" not in given:
+        if "arm" in given:
+            raise InvalidRequest("an arm needs its experiment")
+        return None
+    if not 0 < len(given["experiment"]) <= LONGEST_KEY:
+        raise InvalidRequest(f"an experiment's name needs 1 to {LONGEST_KEY:,} characters")
+    max_age = _parse_age(given.get("max_age", EXPERIMENT_MAX_AGE))
+    return Asked(given["experiment"], given.get("arm"), max_age)
+
+
+def _parse_age(given: str) -> float:
     try:
-        max_age = parse_duration(dict(parameters).get("max_age", MAX_AGE))
+        return parse_duration(given)
     except ValueError as error:
         raise InvalidRequest(f"max_age: {str(error)[:200]}") from None
-    rollout = dict(parameters).get("rollout")
-    return Gate(keys_of(monitors, fields), max_age, None if rollout is None else Rollout(rollout))
 
 
 def lag(board: Board, now: float) -> str | None:
@@ -78,6 +105,18 @@ def judge(board: Board, gate: Gate, now: float) -> Answer:
     checks = [
         check for name, key in gate.keys.items() for check in _fresh_checks(board, name, key, gate, now)
     ]
+    if not gate.experiment:
+        return _answer(checks, behind)
+    ruling = rule(board, gate.experiment, now)
+    answer = _answer(
+        [Check(gate.experiment.experiment, ruling.arm, ruling.verdict, ruling.reason), *checks], behind
+    )
+    if answer.verdict == ruling.verdict:
+        answer.arm, answer.final = ruling.arm, ruling.final and not behind
+    return answer
+
+
+def _answer(checks: list[Check], behind: str | None) -> Answer:
     for verdict in ("rollback", "continue"):
         if found := [check for check in checks if check.verdict == verdict]:
             reason = f"{found[0].monitor}: {found[0].reason}"

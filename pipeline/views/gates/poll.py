@@ -14,10 +14,9 @@ from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.views.board.board import Board
 from stopwise.pipeline.views.gates.judge import Answer, parse_gate
 from stopwise.pipeline.views.gates.request import InvalidRequest
-from stopwise.pipeline.views.verdicts.release import Verdict
 
-# Verdicts with their reasons. None means that the source cannot be reached.
-Answers = Generator[tuple[Verdict | None, str], None, None]
+# A text in place of an answer says why the source cannot be reached.
+Answers = Generator[Answer | str, None, None]
 
 _PAUSE = 1.0
 _FIRST_READ = 60  # seconds that even `--timeout 0` waits for the topics to be read
@@ -40,10 +39,9 @@ def ask_kafka(config: Config, parameters: list[tuple[str, str]], starting: bool)
     with closing(StoredStarts(config.kafka)) as starts:
         for _ in Follower(config.kafka, board).steps():
             if board.problem:
-                yield None, board.problem
+                yield board.problem
             elif board.complete_at is not None or time.monotonic() - started > _FIRST_READ:
-                found = judge_rollout(board, gate, starts, time.time(), starting)
-                yield found.verdict, found.reason
+                yield judge_rollout(board, gate, starts, time.time(), starting)
 
 
 def ask_dashboard(url: str, parameters: list[tuple[str, str]], starting: bool, token: str | None) -> Answers:
@@ -66,13 +64,13 @@ def ask_dashboard(url: str, parameters: list[tuple[str, str]], starting: bool, t
         time.sleep(_PAUSE)
 
 
-def _ask(request: Request, url: str) -> tuple[Verdict | None, str]:
+def _ask(request: Request, url: str) -> Answer | str:
     try:
         with urlopen(request, timeout=10) as response:
-            found = msgspec.json.decode(response.read(_LARGEST_ANSWER), type=Answer)
+            return msgspec.json.decode(response.read(_LARGEST_ANSWER), type=Answer)
     except HTTPError as error:
         if error.code >= 500 or error.code in (408, 429):
-            return None, f"{url} answered with status {error.code}"
+            return f"{url} answered with status {error.code}"
         if error.code == 401:
             raise InvalidRequest(f"{url} needs its token, in STOPWISE_TOKEN or --token-file") from None
         try:
@@ -83,5 +81,4 @@ def _ask(request: Request, url: str) -> tuple[Verdict | None, str]:
     except (ValueError, InvalidURL, msgspec.DecodeError):
         raise InvalidRequest(f"{url} is not a stopwise dashboard") from None
     except (OSError, HTTPException) as error:
-        return None, f"cannot reach {url}: {error.reason if isinstance(error, URLError) else error}"
-    return found.verdict, found.reason
+        return f"cannot reach {url}: {error.reason if isinstance(error, URLError) else error}"

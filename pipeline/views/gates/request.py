@@ -44,7 +44,8 @@ def find_monitors(monitors: Iterable[Monitor], given: Iterable[str]) -> list[Mon
     lists = ([value] if value in known else value.split(",") for value in given)
     names = [name if name in known else name.strip() for own in lists for name in own if name.strip()]
     if not names:
-        raise InvalidRequest(f"name at least one monitor, from: {', '.join(known)}")
+        choice = f"name at least one monitor, from: {', '.join(known)}"
+        raise InvalidRequest(choice if known else "there are no monitors")
     for name in names:
         if name not in known:
             raise InvalidRequest(f"there is no monitor {name[:200]!r}; {suggest(name[:200], known)}")

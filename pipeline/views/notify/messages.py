@@ -10,6 +10,10 @@ from typing import Any
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views.terminal.text import ascii_signs, safe, shorten, without_controls
+from stopwise.pipeline.views.verdicts.experiment import arm_label
+from stopwise.pipeline.views.verdicts.rows import metric_rows
+from stopwise.pipeline.views.verdicts.scorecard import Scorecard, read_experiment_record
+from stopwise.pipeline.views.wording.numbers import UNKNOWN, count
 from stopwise.pipeline.views.wording.question import Question, decode_result
 from stopwise.pipeline.views.wording.results import headline, label, standing
 from stopwise.pipeline.views.wording.warnings import arm_sizes, codes_of, explain, title, withheld_by
@@ -22,6 +26,10 @@ _RECOVERIES = ("cleared", "reset", "input_resumed")
 
 def text(question: Question | None, record: Record) -> str:
     """A decision in a few sentences."""
+    if record["type"] == "verdict" and isinstance(
+        card := read_experiment_record(records.encode(record)), Scorecard
+    ):
+        return shorten(safe(ascii_signs(_verdict_text(card))), _LONGEST_TEXT)
     names = [record.get("monitor"), *(f"{field}={value}" for field, value in record.get("key", {}).items())]
     status = title(record["type"])
     sentences = [record.get("reason") or (f"At {record['time']}." if record.get("time") else "")]
@@ -38,6 +46,16 @@ def text(question: Question | None, record: Record) -> str:
     heading = " ".join(filter(None, [f"[{status}]", *names]))
     body = ascii_signs(" ".join(filter(None, sentences)))
     return shorten(safe(f"{heading}: {body}" if body else heading), _LONGEST_TEXT)
+
+
+def _verdict_text(card: Scorecard) -> str:
+    goals = [
+        f"{row.name}: {row.arm} against {row.control}, {row.lift} ({row.interval})."
+        for row in metric_rows(card)
+        if row.role.startswith("goal") and row.interval != UNKNOWN
+    ]
+    users = [f"{count(card.n, 'user')} counted."] if card.n else []
+    return " ".join([f"[{arm_label(card)}] {card.experiment}, arm {card.arm}: {card.reason}", *goals, *users])
 
 
 class Messages(ABC):
@@ -83,6 +101,7 @@ class Alertmanager(Messages):
     def __init__(self, questions: Mapping[str, Question]) -> None:
         super().__init__(questions)
         self._firing: dict[bytes, dict[int, Record]] = {}  # by monitor and key, and by the alarm's number
+        self._verdicts: dict[bytes, Record] = {}  # the latest alert of each arm of an experiment
 
     def decided(self, record: Record, now: datetime) -> Any:
         subject = records.encode([record.get("monitor"), record.get("key")])
@@ -93,12 +112,24 @@ class Alertmanager(Messages):
             "annotations": {"summary": text(self._question(record), record)},
             "startsAt": min(datetime.fromisoformat(record["time"]), now) if record.get("time") else now,
         }
+        if record["type"] == "verdict":
+            return self._replace_verdict(
+                records.encode([record.get("key"), record.get("component")]), alert, now
+            )
         if record.get("incident") and (self._question(record) or not record.get("monitor")):
             self._firing.setdefault(subject, {})[record.get("alarms", 0)] = alert
         return [_until(alert, now + LEASE)]
 
+    def _replace_verdict(self, arm: bytes, alert: Record, now: datetime) -> Any:
+        """A new verdict ends the alert of the one before. Going on is no cause for an alert."""
+        message = [_until(self._verdicts.pop(arm), now)] if arm in self._verdicts else []
+        if alert["labels"].get("verdict") != "continue":
+            self._verdicts[arm] = alert
+            message.append(_until(alert, now + LEASE))
+        return message or None
+
     def recall(self, record: Record, now: datetime) -> None:
-        if record.get("incident") or record["type"] in _RECOVERIES:
+        if record.get("incident") or record["type"] in (*_RECOVERIES, "verdict"):
             self.decided(record, now)
 
     def refreshed(self, message: Any, now: datetime) -> Any:
@@ -118,6 +149,7 @@ def _labels(record: Record) -> dict[str, str]:
     labels = {"alertname": record.get("monitor") or record["type"], "component": record.get("component")}
     labels |= {"decision": record["type"], "incident": record.get("incident") or record.get("id")}
     labels["alarm"] = record.get("alarms")
+    labels |= {"verdict": record["verdict"]} if "verdict" in record else {}
     for field, value in record.get("key", {}).items():
         name = re.sub(r"\W", "_", field, flags=re.ASCII)
         while name in labels or not name[:1].isalpha():

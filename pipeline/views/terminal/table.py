@@ -23,7 +23,7 @@ def lay_out(head: Row, rows: list[Row], width: int) -> Iterator[str]:
     """Numbers are never cut. To make room, the rest of a status moves below its row, and then names above."""
     rows = [head, *rows]
     sizes = [max(map(len, column)) for column in zip(*(row.numbers for row in rows), strict=True)]
-    interval_size, status_size = max(len(r.interval) for r in rows), max(len(r.status) for r in rows)
+    interval_size, status_size = max(len(r.interval) for r in rows), max(cell_len(r.status) for r in rows)
     figures = ["".join(f"  {x:>{size}}" for x, size in zip(row.numbers, sizes, strict=True)) for row in rows]
     if interval_size:
         figures = [
@@ -32,7 +32,7 @@ def lay_out(head: Row, rows: list[Row], width: int) -> Iterator[str]:
     longest = max(cell_len(row.name) for row in rows)
     room = width - 2 - len(figures[0]) - 2 - status_size
     inline = room >= 0  # whether the status fits at all
-    whole = longest + max(len(row.status + row.when) for row in rows) - status_size <= room
+    whole = longest + max(cell_len(row.status + row.when) for row in rows) - status_size <= room
     room = min(longest, max(room if inline else room + status_size + 2, 0))
     apart = sum(cell_len(row.name) > room for row in rows) * 4 > len(rows)  # a mix of both is hard to read
     if apart:

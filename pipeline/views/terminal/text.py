@@ -3,6 +3,8 @@
 import re
 import textwrap
 
+from rich.cells import cell_len
+
 WIDTH = 80
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?([eE][+-]?\d+)?")
 # Also a backslash that would pass for one of the escapes.
@@ -27,14 +29,17 @@ def shorten(text: str, most: int) -> str:
 
 def wrap(text: str, indent: str = "", hang: str = "") -> list[str]:
     """Breaks only at spaces, so never inside a number or a path."""
-    return textwrap.wrap(
-        safe(text),
+    # textwrap counts characters, so one that takes two columns is padded for as long as it measures.
+    padded = "".join(c + "\0" * (cell_len(c) - 1) for c in safe(text))
+    lines = textwrap.wrap(
+        padded,
         WIDTH,
         initial_indent=indent,
         subsequent_indent=indent + hang,
         break_long_words=False,
         break_on_hyphens=False,
     )
+    return [line.replace("\0", "") for line in lines]
 
 
 def ascii_signs(text: str) -> str:

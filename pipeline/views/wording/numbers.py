@@ -88,6 +88,10 @@ def moment(time: datetime) -> str:
     return f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
+def minute(time: datetime) -> str:
+    return f"{time.astimezone(UTC):%Y-%m-%d %H:%M} UTC"
+
+
 def length(seconds: float) -> str:
     """A configured duration, exactly."""
     for size, name in ((31_536_000, "year"), (86_400, "day"), (3600, "hour"), (60, "minute"), (1, "second")):

@@ -16,7 +16,7 @@ def table_to_paste(question: Question, code: str, result: Result) -> list[str]:
         return []
     if monitor.source:
         table = {name: each for name, each in monitor.source.table.items() if name != EMBEDDED}
-        return _lines(monitor.source.name.split(".", 1), table | {"id": result.repeated})
+        return toml_lines(monitor.source.name.split(".", 1), table | {"id": result.repeated})
 
     shared: dict[str, Any] = {name: monitor.table[name] for name in ("key", "where") if name in monitor.table}
     if result.repeated is None:
@@ -27,9 +27,9 @@ def table_to_paste(question: Question, code: str, result: Result) -> list[str]:
         table |= {"keep": monitor.table["propensity"]} if "propensity" in monitor.table else {}
         table |= {"window": "1d"} if result.time else {}
     fields = _fields(monitor)
-    changes = _lines(["monitors", monitor.name], {"source": heading[1]} | {name: name for name in fields})
+    changes = toml_lines(["monitors", monitor.name], {"source": heading[1]} | {name: name for name in fields})
     changes[0] += "  # change these" + (", and leave out `where`" if "where" in shared else "")
-    return [*_lines(heading, table | {"fields": fields}), "", *changes]
+    return [*toml_lines(heading, table | {"fields": fields}), "", *changes]
 
 
 def _fields(monitor: Monitor) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def _fields(monitor: Monitor) -> dict[str, Any]:
     }
 
 
-def _lines(heading: list[str], table: dict[str, Any]) -> list[str]:
+def toml_lines(heading: list[str], table: dict[str, Any]) -> list[str]:
     settings = [f"{_name(name)} = {_value(each)}" for name, each in table.items() if name != "fields"]
     fields = [f"fields.{_name(name)} = {_value(each)}" for name, each in table.get("fields", {}).items()]
     return [f"[{'.'.join(map(_name, heading))}]", *settings, *fields]

@@ -1,0 +1,143 @@
+"""Experiments in the summary of a run: what to do, and then the figures behind it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from stopwise.pipeline.views.terminal.table import Row, lay_out
+from stopwise.pipeline.views.terminal.text import ascii_signs, safe, shorten, wrap
+from stopwise.pipeline.views.verdicts import unlisted as unlisted_wording
+from stopwise.pipeline.views.verdicts.checks import checks, phases, remarks
+from stopwise.pipeline.views.verdicts.experiment import Overall, arm_label, by_experiment, days_left, overall
+from stopwise.pipeline.views.verdicts.rows import MetricRow, metric_rows
+from stopwise.pipeline.views.verdicts.scorecard import Scorecard, Unlisted
+from stopwise.pipeline.views.wording.numbers import confidence, count, length, listed, minute
+
+_FEW = 3  # experiments that need no overview
+_MOST_SEGMENTS = 6  # of a goal, besides those that show an effect
+_MOST_UNLISTED = 10
+_LONGEST_NAME = 40  # of a metric or a segment
+_LONGEST_HEADING = 10
+
+
+def experiment_parts(cards: Sequence[Scorecard], width: int, in_full: bool = False) -> list[list[str]]:
+    """Paragraphs. Unless `in_full`, early looks and segments are shown only where they say something."""
+    grouped = by_experiment(cards)
+    verdicts = sorted(map(overall, grouped.values()), key=lambda each: each.order)
+    parts = [list(_experiment(each, grouped[each.name], width, in_full)) for each in verdicts]
+    if len(verdicts) <= _FEW:
+        return parts
+    return [list(_overview(verdicts, width)), *parts, wrap(_tally(verdicts))]
+
+
+def _overview(verdicts: list[Overall], width: int) -> Iterator[str]:
+    rows = [
+        Row(
+            shorten(safe(each.name), 70),
+            [f"{each.users + each.open:,}", "-" if each.days is None else str(math.ceil(each.days) or 1)],
+            status=safe(_in_brief(each)),
+        )
+        for each in verdicts
+    ]
+    return lay_out(Row("experiment", ["users", "day"], status="verdict"), rows, width)
+
+
+def _in_brief(verdict: Overall) -> str:
+    text = verdict.label.lower() + (f" {shorten(verdict.winner, 14)}" if verdict.winner else "")
+    if verdict.ended:
+        return f"{text} (ended)"
+    if verdict.harmful and len(verdict.harmful) < len(verdict.arms):
+        arms = (
+            shorten(verdict.harmful[0], 12) if len(verdict.harmful) == 1 else f"{len(verdict.harmful)} arms"
+        )
+        return f"{text}; harm in {arms}"
+    if verdict.verdict == "continue" and verdict.days_left is not None:
+        return f"{text}, {days_left(verdict.days_left)}"
+    return text
+
+
+def _tally(verdicts: list[Overall]) -> str:
+    labels = Counter(each.label.lower() for each in verdicts)
+    totals = ", ".join(f"{number:,} {label}" for label, number in labels.items())
+    return f"{count(len(verdicts), 'experiment')}: {totals}. To see one in full, add --experiment NAME."
+
+
+def _experiment(verdict: Overall, cards: list[Scorecard], width: int, in_full: bool) -> Iterator[str]:
+    yield from wrap(f"{verdict.name}: {verdict.headline}", hang="  ")
+    yield from wrap(_size(verdict, cards[0]), "  ")
+    for card in cards if verdict.users or verdict.open else ():
+        yield ""
+        yield from _arm(card, width, in_full)
+    notes = [*_check_lines(cards)] if verdict.users or verdict.open or cards[0].warnings else []
+    if len(splits := phases(cards[0])) > 1:
+        notes += [line for at, split in splits for line in wrap(f"From {at}: {split}.", "  ", "  ")]
+    notes += [line for remark in remarks(cards) for line in wrap(ascii_signs(remark), "  ", "  ")]
+    yield from ["", *notes] if notes else []
+
+
+def _size(verdict: Overall, card: Scorecard) -> str:
+    text = f"{count(verdict.users, 'user')} counted"
+    if verdict.days is not None:
+        text = f"Day {math.ceil(verdict.days) or 1}: {text}"
+    if verdict.open and card.window and not card.ended:
+        text += f", and {verdict.open:,} still in their first {length(card.window)}"
+    return text + (f". It {'ended' if card.ended else 'ends'} on {minute(card.end)}." if card.end else ".")
+
+
+def _arm(card: Scorecard, width: int, in_full: bool) -> Iterator[str]:
+    when = f", since {minute(card.decided_at)}" if card.decided_at else ""
+    if card.verdict == "continue" and card.days_left is not None:
+        when = f", {days_left(card.days_left)} to go"
+    yield from wrap(f"{card.arm}: {arm_label(card).upper()}{when}", "  ", "  ")
+    yield from wrap(ascii_signs(card.reason), "    ")
+    names = [_heading(card.control, "control"), _heading(card.arm, "this arm")]
+    head = Row("metric", [*names, "lift"], f"{confidence(card.alpha)} interval", "finding")
+    rows = [row for metric in metric_rows(card) for row in _metric(metric, in_full)]
+    yield from lay_out(head, rows, width)
+
+
+def _heading(name: str, otherwise: str) -> str:
+    return name if name.isascii() and name.isprintable() and len(name) <= _LONGEST_HEADING else otherwise
+
+
+def _metric(metric: MetricRow, in_full: bool) -> Iterator[Row]:
+    role = metric.role.partition(",")[0]
+    yield _row(shorten(safe(metric.name), _LONGEST_NAME) + ("" if role == "watch" else f" ({role})"), metric)
+    early = [each for each in metric.early if each.users]
+    if not in_full:  # the longest look stands in until windows close
+        harmful = [each for each in early if each.tone == "bad" and metric.tone != "bad"]
+        early = harmful[-1:] or ([] if metric.users else early[-1:])
+    segments = [each for each in metric.segments if each.users]
+    if not in_full:
+        largest = sorted(segments, key=lambda each: -each.users)[: _MOST_SEGMENTS * (role == "goal")]
+        segments = [each for each in segments if each in largest or each.tone in ("good", "bad")]
+    for each in (*early, *segments):
+        yield _row(f"  {shorten(safe(each.name), _LONGEST_NAME)}", each)
+
+
+def _row(name: str, row: MetricRow) -> Row:
+    figures = [ascii_signs(text) for text in (row.control, row.arm, row.lift)]
+    return Row(name, figures, ascii_signs(row.interval), row.finding)
+
+
+def _check_lines(cards: list[Scorecard]) -> Iterator[str]:
+    found = checks(cards)
+    for check in (each for each in found if not each.passed):
+        opening = "DO NOT TRUST" if check.withholds else "WARNING"
+        yield from wrap(f"{opening}: {ascii_signs(check.text)}", "  ", "  ")
+        yield from wrap(check.advice, "    ")
+    if found and all(check.passed for check in found):
+        yield f"  The data passed all {len(found)} checks."
+
+
+def unlisted_lines(found: Sequence[Unlisted], goals: Sequence[str]) -> Iterator[str]:
+    """`goals` are for the tables to paste."""
+    largest = sorted(found, key=lambda each: (-each.n, each.experiment))
+    yield f"The log has {count(len(found), 'experiment')} that the configuration lacks:"
+    for each in largest[:_MOST_UNLISTED]:
+        yield ""
+        yield from wrap(f"{each.experiment}: {unlisted_wording.seen(each)}. To judge it, add:", "  ", "  ")
+        yield from (f"    {safe(line)}" for line in unlisted_wording.table_to_paste(each, goals))
+    if rest := [shorten(each.experiment, 40) for each in largest[_MOST_UNLISTED:]]:
+        yield ""
+        yield from wrap(f"Also {listed(rest, 30)}. To see one, add --experiment NAME.", "  ")
