@@ -140,7 +140,7 @@ def run(
 
 
 def _rows(name: str, config: "Config", say: Callable[[str], None]) -> "Observer":
-    from stopwise.pipeline.config.load import find_source
+    from stopwise.pipeline.config.sources import find_source
     from stopwise.pipeline.views.terminal.rows import RowsCsv
 
     sources = {source.name: source for source in config.sources}

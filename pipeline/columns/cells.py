@@ -12,6 +12,7 @@ from stopwise.pipeline.columns.strings import ABSENT_WORDS
 from stopwise.pipeline.config.expression import ORDERINGS, Node
 from stopwise.pipeline.config.fields import Condition, path_of
 from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.config.portfolio import Experiments
 
 _BOOLEANS = {"true": True, "false": False}
 _RESPELT = {"": None} | {word: word for word in _BOOLEANS}
@@ -173,7 +174,25 @@ def named_uses(config: Config) -> defaultdict[str, Use]:
             if not monitor.source or path in monitor.source.opening_paths:  # which rows take from events
                 found[path].include(use)
                 found[path].equalities += use.equalities
+    if config.experiments:
+        _add_experiments(config.experiments, found)
     return found
+
+
+def _add_experiments(experiments: Experiments, found: defaultdict[str, Use]) -> None:
+    """Their names and arms, and the kept fields that their metrics read."""
+    for source in experiments.sources:
+        using = experiments.using(source)
+        for path in source.key:
+            found[path].include(Use(constants=[each.name for each in using]))
+        arms = dict.fromkeys(arm for each in using for arm in each.arms)
+        found[source.arm or ""].include(Use(constants=list(arms)))
+    for metric in experiments.metrics.values():
+        for read in metric.inputs.values():
+            if isinstance(read, Condition) and read.path in metric.source.keep:
+                found[read.path].compare(read)
+            elif isinstance(read, str) and read in metric.source.keep:
+                found[read].number = True
 
 
 def _use_of(arg: Node, node: Node, outer: Use) -> Use:

@@ -1,8 +1,7 @@
 """Reading a configuration file, with every problem reported at once."""
 
-import codecs
+import copy
 import os
-import tomllib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,19 +14,23 @@ from stopwise.operators import SettingsError
 from stopwise.operators.core import Probability, convert, methods, setting_types, suggest
 from stopwise.pipeline.config.computed import Computed, parse_computed
 from stopwise.pipeline.config.fields import path_of
+from stopwise.pipeline.config.include import INCLUDE, parse_toml, read_text, with_included, with_origin
 from stopwise.pipeline.config.input import InputSettings
 from stopwise.pipeline.config.kafka import HttpSettings, KafkaSettings
 from stopwise.pipeline.config.monitor import Monitor, parse_monitor
 from stopwise.pipeline.config.notify import Receiver, parse_receiver
 from stopwise.pipeline.config.on_rows import embed
+from stopwise.pipeline.config.portfolio import EXPERIMENTS, Experiments, build_experiments, enrolled
 from stopwise.pipeline.config.secret import is_sensitive, without_passwords
-from stopwise.pipeline.config.sources import Source, parse_source
+from stopwise.pipeline.config.sources import Source, find_source, parse_source
 
 Reader = Monitor | Source
+Folded = Monitor | Experiments
 S = TypeVar("S", bound=msgspec.Struct)
 
-_LARGEST_FILE = 4 << 20
 _LONGEST_NAME = 200
+_SECTIONS = ["kafka", "http", "input", "fields", "units", "periods", "monitors", "guardrails", "notify"]
+_SECTIONS += ["metrics", EXPERIMENTS, INCLUDE]
 _EVENT_SUFFIXES = {".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".gz"}
 
 
@@ -50,6 +53,15 @@ class Config:
     sources: tuple[Source, ...] = ()
     receivers: tuple[Receiver, ...] = ()
     guardrails: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each group's monitors
+    experiments: Experiments | None = None
+    document: Mapping[str, Any] = field(
+        default_factory=dict, repr=False
+    )  # as written, with its included files
+
+    @property
+    def folded(self) -> list[Folded]:
+        """What has keys in fold."""
+        return [*self.monitors, *filter(None, [self.experiments])]
 
     @property
     def readers(self) -> list[Reader]:
@@ -68,7 +80,8 @@ class Config:
     def running(self, monitors: Sequence[Monitor]) -> "Config":
         """With a group's monitors in place of ours, and the sources and fields that those depend on."""
         sources = {each.name: each for each in (*self.sources, *filter(None, (m.source for m in monitors)))}
-        config = replace(self, monitors=tuple(monitors), sources=tuple(sources.values()))
+        tables = enrolled(sources.values(), monitors, self.experiments)
+        config = replace(self, monitors=tuple(monitors), sources=tables)
         others = {
             name: each for reader in config.readers for name, each in reader.computed.definitions.items()
         }
@@ -81,7 +94,8 @@ class Config:
     def require_times(self, host: str) -> None:
         """For a host whose input has no timestamps of its own."""
         for source in () if self.input.time else self.sources:
-            if source.window or any(each.before or each.after for each in source.fields.values()):
+            dated = self.experiments and any(each.has_calendar for each in self.experiments.using(source))
+            if source.window or dated or any(each.needs_times for each in source.fields.values()):
                 advice = 'name the field that says when an event happened, such as time = "timestamp"'
                 raise ConfigError(
                     "the configuration",
@@ -139,39 +153,35 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     if _EVENT_SUFFIXES & set(Path(str(path).lower()).suffixes[-1:]):
         raise ConfigError(str(path), ["looks like a file of events; the configuration comes first"])
     try:
-        with Path(path).open("rb") as file:
-            data = file.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        raise ConfigError(str(path), [f"cannot be read: {error.strerror}"]) from None
-    if len(data) > _LARGEST_FILE:
-        raise ConfigError(str(path), ["is over 4 MiB; the configuration comes before the event files"])
-    try:
-        text = data.decode("utf-16" if data[:2] in (codecs.BOM_LE, codecs.BOM_BE) else "utf-8-sig")
-    except UnicodeError:
-        raise ConfigError(str(path), ["is not UTF-8 text; save it as UTF-8"]) from None
-    return parse_config(text, str(path))
+        document = parse_toml(read_text(Path(path)))
+    except ValueError as error:
+        raise ConfigError(str(path), [str(error)]) from None
+    return build_config(document, str(path), Path(path))
 
 
 def parse_config(text: str, source: str = "the configuration") -> Config:
     try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise ConfigError(source, [f"is not valid TOML: {error}"]) from None
+        document = parse_toml(text)
+    except ValueError as error:
+        raise ConfigError(source, [str(error)]) from None
     return build_config(document, source)
 
 
-def build_config(document: dict[str, Any], source: str = "the configuration") -> Config:
-    known = ["kafka", "http", "input", "fields", "units", "periods", "monitors", "guardrails", "notify"]
-    problems = [
-        f"{name}: is not a table we know; {suggest(name, known)}" for name in document if name not in known
-    ]
+def build_config(
+    document: dict[str, Any], source: str = "the configuration", path: Path | None = None
+) -> Config:
+    problems: list[str] = []
+    written, origins = with_included(document, path, problems)
+    document, is_whole = copy.deepcopy(written), not problems
+    unknown = [name for name in document if name not in _SECTIONS]
+    problems += [f"{name}: is not a table we know; {suggest(name, _SECTIONS)}" for name in unknown]
     kafka = _struct(KafkaSettings, "kafka", document.get("kafka", {}), problems)
     http = _struct(HttpSettings, "http", document.get("http", {}), problems)
     inputs = _struct(InputSettings, "input", document.get("input", {}), problems)
     fields = parse_computed(document.get("fields", {}), inputs.time_reading, problems)
     tables = _named_tables(document, "monitors", problems)
     sources = _sources(document, fields, problems)
-    if not (document.get("monitors") or sources):
+    if is_whole and not (document.get("monitors") or sources or document.get(EXPERIMENTS)):
         problems.append("monitors: there are none; add a table such as [monitors.error_rate]")
     groups = _share_alpha(_named_tables(document, "guardrails", problems), tables, problems)
     monitors = []
@@ -190,21 +200,41 @@ def build_config(document: dict[str, Any], source: str = "the configuration") ->
             and not (inputs.time or (monitor.source and monitor.source.window))
         ):
             problems.append(f"monitors.{monitor.name}.warm_up: as a time it needs `time` under [input]")
-    receivers = _receivers(document, tables, problems)
+    metrics, listed = (_named_tables(document, section, problems) for section in ("metrics", EXPERIMENTS))
+    found = build_experiments(metrics, listed, sources, problems, fields, inputs.zone)
+    experiments = found if found.sources else None
+    problems += _clashes(found, monitors)
+    receivers = _receivers(document, tables, listed, problems)
     if problems:
-        raise ConfigError(source, problems)
+        raise ConfigError(source, [with_origin(problem, origins) for problem in problems])
+    usable = enrolled(filter(None, sources.values()), monitors, experiments)
     return Config(
-        tuple(monitors), kafka, http, inputs, fields, tuple(filter(None, sources.values())), receivers, groups
+        tuple(monitors), kafka, http, inputs, fields, usable, receivers, groups, experiments, written
     )
 
 
+def _clashes(experiments: Experiments, monitors: Sequence[Monitor]) -> list[str]:
+    problems = []
+    for monitor in monitors if experiments.sources else ():
+        if monitor.name == EXPERIMENTS:
+            problems.append(f"monitors.{EXPERIMENTS}: that name stands for all [experiments]; choose another")
+        if (source := monitor.source) and not source.window:
+            cause = (
+                f"needs a `window` in {source.name}, since monitors.{monitor.name} follows its users further"
+            )
+            problems += [
+                f"experiments.{each.name}.end: {cause}" for each in experiments.using(source) if each.end
+            ]
+    return problems
+
+
 def _receivers(
-    document: dict[str, Any], monitors: Collection[str], problems: list[str]
+    document: dict[str, Any], monitors: Collection[str], experiments: Collection[str], problems: list[str]
 ) -> tuple[Receiver, ...]:
     receivers = []
     for name, table in _named_tables(document, "notify", problems).items():
         try:
-            receivers.append(parse_receiver(name, table, monitors))
+            receivers.append(parse_receiver(name, table, monitors, experiments))
         except SettingsError as error:
             problems += [f"notify.{name}.{setting}: {message}" for setting, message in error.problems]
     return tuple(receivers)
@@ -221,19 +251,6 @@ def _sources(document: dict[str, Any], fields: Computed, problems: list[str]) ->
             except SettingsError as error:
                 problems += [f"{name}.{setting}: {message}" for setting, message in error.problems]
     return sources
-
-
-def find_source(given: Any, names: Collection[str]) -> str:
-    """The full name of a source. Raises ValueError."""
-    found = [name for name in names if given in (name, name.partition(".")[2])]
-    if len(found) > 1:
-        raise ValueError(f"{given!r} could be either of two tables; write {' or '.join(map(repr, found))}")
-    if not found:
-        hint = suggest(str(given), (name.partition(".")[2] for name in names))
-        raise ValueError(
-            f"there is no table [units.{given}] or [periods.{given}]" + (f"; {hint}" if names else "")
-        )
-    return found[0]
 
 
 def _with_source(table: dict[str, Any], sources: dict[str, Source | None]) -> dict[str, Any] | None:

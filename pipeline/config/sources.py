@@ -1,16 +1,19 @@
 """The [units.NAME] and [periods.NAME] tables, which sum events into the rows that monitors read."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
+import msgspec
+
 from stopwise.operators import SettingsError
-from stopwise.operators.core import Count, convert
+from stopwise.operators.core import Count, convert, suggest
 from stopwise.operators.extend import Finite
 from stopwise.pipeline.config.computed import EMBEDDED, Computed, parse_embedded
 from stopwise.pipeline.config.durations import parse_duration
+from stopwise.pipeline.config.enrolment import EMBEDDED_ENROLMENT, Enrolment
 from stopwise.pipeline.config.fields import (
     Condition,
     Field,
@@ -41,6 +44,10 @@ class RowField:
     before: bool = False
     default: float = math.nan  # for a row with no events
     of_condition: bool = False  # whether its value can only be true or false
+
+    @property
+    def needs_times(self) -> bool:
+        return bool(self.before or self.after)
 
     @property
     def is_share(self) -> bool:
@@ -75,6 +82,15 @@ class Source:
     keep: tuple[str, ...] = ()
     independent: bool = False  # the default of the monitors on it
     computed: Computed = Computed()  # noqa: RUF009 - frozen; the [fields] that it uses
+    enrolment: Enrolment | None = None  # if experiments read it
+
+    def with_enrolment(self, enrolment: Enrolment | None) -> "Source":
+        if enrolment == self.enrolment:
+            return self
+        table = {name: each for name, each in self.table.items() if name != EMBEDDED_ENROLMENT}
+        if enrolment:  # as JSON would give it back
+            table[EMBEDDED_ENROLMENT] = msgspec.json.decode(msgspec.json.encode(enrolment))
+        return replace(self, table=table, enrolment=enrolment)
 
     @property
     def is_units(self) -> bool:
@@ -166,9 +182,15 @@ _UNITS: Parsers = _COMMON | {
 
 def parse_source(name: str, table: dict[str, Any], computed: Computed | None = None) -> Source:
     """Raises SettingsError with all that is wrong. Without `computed`, the table is a stored one."""
-    if computed is None:
-        computed, table = parse_embedded(table), {key: table[key] for key in table if key != EMBEDDED}
     problems: Problems = []
+    enrolment = None
+    if computed is None:
+        parsers = {EMBEDDED_ENROLMENT: partial(convert, hint=Enrolment)}
+        computed, enrolment = (
+            parse_embedded(table),
+            parse_settings(table, parsers, problems).get(EMBEDDED_ENROLMENT),
+        )
+        table = {key: table[key] for key in table if key not in (EMBEDDED, EMBEDDED_ENROLMENT)}
     is_units = name.startswith("units.")
     settings = parse_settings(table, _UNITS if is_units else _PERIODS, problems, complete=True)
     if is_units:
@@ -192,7 +214,20 @@ def parse_source(name: str, table: dict[str, Any], computed: Computed | None = N
     if problems:
         raise SettingsError(problems)
     used = computed.used_by([*source.id, *source.reads])
-    return replace(source, table=table | used.embedded, computed=used)
+    return replace(source, table=table | used.embedded, computed=used).with_enrolment(enrolment)
+
+
+def find_source(given: Any, names: Collection[str]) -> str:
+    """The full name of a source. Raises ValueError."""
+    found = [name for name in names if given in (name, name.partition(".")[2])]
+    if len(found) > 1:
+        raise ValueError(f"{given!r} could be either of two tables; write {' or '.join(map(repr, found))}")
+    if not found:
+        hint = suggest(str(given), (name.partition(".")[2] for name in names))
+        raise ValueError(
+            f"there is no table [units.{given}] or [periods.{given}]" + (f"; {hint}" if names else "")
+        )
+    return found[0]
 
 
 def _parse_field(
