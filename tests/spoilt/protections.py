@@ -34,7 +34,7 @@ def _refusing():
 
 
 def _whole_denominators():
-    return patch.object(clipping, "_shrinkage", lambda given, kept: np.ones_like(kept))
+    return patch.object(clipping, "shrinkage", lambda given, kept: np.ones_like(kept))
 
 
 def _no_strays():

@@ -135,6 +135,21 @@ def ratio_cap():
     return VISITORS + SPLIT + settings, shop(1000, orders), check
 
 
+@case
+def clipping_biases_a_ratio():
+    """Both arms sell at 100 on average. A clipped user counts for fewer orders the dearer they are."""
+
+    def orders(chance, i, arm):
+        return [chance.choice([50, 150])] * (8 if arm == "new" and chance.random() < 0.03 else 1)
+
+    settings = 'method = "asymptotic"\nvalue = "revenue"\ndenominator = "orders"\nbounds = [0, 300]'
+    return (
+        VISITORS + SPLIT + settings,
+        shop(3000, orders, seed=7),
+        withheld("clipping_decides", status="rejected"),
+    )
+
+
 def _half_of_the_old_orders(spoil):
     events, chance = shop(3000, buying(0.3, 0.25)), random.Random(2)
     events = [spoil(each) if each.get("in") == "old" and chance.random() < 0.5 else each for each in events]
@@ -196,6 +211,27 @@ def periods_that_lose_their_errors():
     """
     events = [without("service")(each) if each["failed"] else each for each in requests(3000, 0.2)]
     return 'input.time = "t"' + config, events, withheld("many_refused", status="undecided")
+
+
+@case
+def losses_hide_an_alarm():
+    """Too few are lost for `max_refused`, but they are eight times the error budget."""
+    config = """
+        [periods.minutes]
+        every = "1m"
+        key = "service"
+        fields.errors = { take = "sum", value = "failed == 1" }
+        fields.requests = { take = "count" }
+        [monitors.m]
+        source = "minutes"
+        kind = "slo"
+        value = "errors"
+        count = "requests"
+        objective = 0.999
+    """
+    events = [without("service")(each) if each["failed"] else each for each in requests(6000, 0.008)]
+    check = withheld("many_refused", status="undecided", worst_case=pytest.approx(0.008, abs=0.003))
+    return 'input.time = "t"' + config, events, check
 
 
 def ramped(chance, i):

@@ -25,13 +25,13 @@ def clip(monitor: Monitor, batch: Batch) -> tuple[Batch, Floats | None]:
         if isinstance(column, Number) and column.name in CLIPPED_INPUTS:
             kept[:, own] = within_bounds(column, given[:, own])
         elif column.name == "denominator":
-            kept[:, own] *= _shrinkage(given[:, :1], kept[:, :1])
+            kept[:, own] *= shrinkage(given[:, :1], kept[:, :1])
     values, cut = batch.values.copy(), np.zeros_like(batch.values)
     values[marked], cut[marked] = kept, np.nan_to_num(given - kept).clip(-LARGEST, LARGEST)
     return batch._replace(values=values), cut
 
 
-def _shrinkage(given: Floats, kept: Floats) -> Floats:
+def shrinkage(given: Floats, kept: Floats) -> Floats:
     """A denominator shrinks with its value, so that the unit keeps its own ratio."""
     smaller = (np.abs(kept) < np.abs(given)) & (np.sign(kept) == np.sign(given))
     return np.divide(kept, given, out=np.ones_like(kept), where=smaller)

@@ -44,9 +44,11 @@ class Extremes(Watcher):
 
     @staticmethod
     def suits(monitor: Monitor) -> bool:
-        """Whether it estimates a ratio, or a mean without bounds."""
+        """Whether it estimates a ratio, a variance, or a mean without bounds."""
+        if "denominator" in monitor.inputs or monitor.method.kind == "variance":
+            return True
         unbounded = getattr(monitor.method, "bounds", None) is None
-        return "denominator" in monitor.inputs or (unbounded and monitor.method.describe().unit == "value")
+        return unbounded and monitor.method.describe().unit == "value"
 
     def watch(self, observed: Observed, start: int, end: int) -> None:
         _watch(self.rows, observed.rows, observed.values, start, end, self._size, self._ratio)

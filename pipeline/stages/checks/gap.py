@@ -1,4 +1,4 @@
-"""Whether lost events or clipping could close half of the gap between a decided estimate and its limit."""
+"""Whether lost events or clipping could close the gap between a decided estimate and its limit."""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import numpy as np
 
 from stopwise.operators.core import Number, State
 from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.stages.checks import moves
 from stopwise.pipeline.stages.checks.extremes import Seen
 from stopwise.pipeline.stages.checks.losses import NO_ARM, Losses, Lost
 from stopwise.pipeline.stages.checks.warnings import size
@@ -21,10 +22,12 @@ class Claim(NamedTuple):
     side: int
     number: int  # 0 for `reject_above`, and 1 for `reject_below`
 
-    def holds(self, record: Record) -> bool:
-        """Whether the present interval says so."""
+    def holds(self, record: Record, stretch: float = 1.0) -> bool:
+        """Whether the present interval says so, even if it is made so many times as wide."""
         prefix = "lift_" if record.get("relative") else ""
         end: float = record[prefix + ("lower" if self.side > 0 else "upper")]
+        if stretch > 1:
+            end += (stretch - 1) * (end - record["lift" if prefix else "estimate"])
         return self.side * (end - self.limit) > 0
 
 
@@ -69,27 +72,33 @@ class Gap:
                 for name, arm in record["arms"].items()
             ]
 
-    def clipping_decides(self, claim: Claim) -> Record | None:
-        """The record's further fields, if it does."""
+    def clipping_decides(self, claim: Claim, proven: bool) -> Record | None:
+        """The record's further fields, if it does. A `proven` claim has had a decision that was sound."""
         record = self._record
         if not self._mean or "labels" in record:  # no plain average, so the amounts do not tell
             return {} if record["clipped"] > self._monitor.max_refused * record["n"] else None
-        moves = list(map(self._unclipped, self._arms))
-        return {"unclipped": self._moved(moves)} if self._closes_half(claim, moves) else None
+        shifts = list(map(self._unclipped, self._arms))
+        closed, gap = self._closed(claim, shifts), self._gap(claim)
+        if moves.closes_half(closed, gap) or (
+            not proven and moves.loses_support(closed, gap, self._radius(claim))
+        ):
+            return {"unclipped": self._moved(shifts)}
+        return None
 
     def losses_decide(self, claim: Claim, unknown: Lost) -> Record | None:
         """The record's further fields, if they could. Those of `unknown` arm go where they hurt most."""
-        worst = max(self._worst_moves(claim, unknown), key=lambda moves: self._closed(claim, moves))
-        return {"worst_case": self._moved(worst)} if self._closes_half(claim, worst) else None
+        worst = max(self._worst_shifts(claim, unknown), key=lambda shifts: self._closed(claim, shifts))
+        decide = moves.closes_half(self._closed(claim, worst), self._gap(claim))
+        return {"worst_case": self._moved(worst)} if decide else None
 
-    def _worst_moves(self, claim: Claim, unknown: Lost) -> Iterator[list[float]]:
+    def _worst_shifts(self, claim: Claim, unknown: Lost) -> Iterator[list[float]]:
         for unlucky in self._arms:
-            moves = []
+            shifts = []
             for arm in self._arms:
                 lost = [self._losses.of(arm.name), *([unknown, self._losses.of(NO_ARM)] * (arm is unlucky))]
                 total = Lost(sum(each.events for each in lost), sum(each.weight for each in lost))
-                moves.append(self._worst(arm, total, -claim.side * arm.sign) if total.events else 0.0)
-            yield moves
+                shifts.append(self._worst(arm, total, -claim.side * arm.sign) if total.events else 0.0)
+            yield shifts
 
     def _worst(self, arm: _Arm, lost: Lost, way: int) -> float:
         """How far these could move the arm's level, up (1) or down (-1)."""
@@ -97,16 +106,15 @@ class Gap:
         # A lost raw event is one more observation. One of a unit or period changes an observation.
         share = min(lost.weight / max(arm.n, 1), 1.0) if source else lost.events / (arm.n + lost.events)
         if not self._mean:
-            return self._worst_quantile(arm, share, way)
+            return self._worst_of_no_mean(arm, share, way)
         field = source.fields.get(str(monitor.inputs["value"][0])) if source and not self._ratio else None
         if field and (field.take == "count" or (field.take == "sum" and field.of_condition)):
             return max(way, 0) * lost.events / max(arm.n, 1)  # each adds 1 at most
         least, greatest = self._range(arm)
-        if self._ratio and self._seen and self._seen.denominators:
-            usual = self._seen.denominators / self._seen.n
-            shortfall = least - max(arm.level * self._seen.greatest_denominator, 0.0)
-            return share * (greatest if way > 0 else shortfall) / usual
-        return share * ((greatest if way > 0 else least) - arm.level)
+        if self._ratio and (seen := self._seen) and seen.denominators:
+            usual = seen.denominators / seen.n
+            return moves.worst_ratio(arm.level, share, way, least, greatest, usual, seen.greatest_denominator)
+        return moves.worst_mean(arm.level, share, way, least, greatest)
 
     def _range(self, arm: _Arm) -> tuple[float, float]:
         column, seen = self._monitor.method.columns[0], self._seen
@@ -117,12 +125,33 @@ class Gap:
         least, greatest = (float(np.broadcast_to(end, column.size)[self._place]) for end in column.bounds)
         return least, greatest
 
+    def _worst_of_no_mean(self, arm: _Arm, share: float, way: int) -> float:
+        record = self._record
+        if "quantile" in record:
+            return self._worst_quantile(arm, share, way)
+        if self._monitor.method.kind in ("variance", "covariance"):
+            return moves.worst_variance(arm.level, share, way, self._furthest())
+        if "features" in self._monitor.inputs:
+            radius = abs(record["upper" if way > 0 else "lower"] - arm.level)
+            standard_error = radius / math.sqrt(-2 * math.log(record["alpha"]))
+            return moves.worst_coefficient(share, way, record["labels"], standard_error)
+        return 0.0
+
+    def _furthest(self) -> float:
+        """How far a value can lie from the mean."""
+        method = self._monitor.method
+        if self._seen:  # the values are Gaussian, so the mean is midway
+            return (self._seen.greatest - self._seen.least) / 2
+        mean = getattr(method, "mean", None)
+        if max_norm := getattr(method, "max_norm", None):
+            return float(max_norm * (1 if mean else 2))
+        column = method.columns[0]
+        assert isinstance(column, Number)
+        least, greatest = (np.broadcast_to(end, column.size) for end in column.bounds)
+        return math.hypot(*(np.maximum(greatest - mean, mean - least) if mean else greatest - least))
+
     def _worst_quantile(self, arm: _Arm, share: float, way: int) -> float:
-        if (quantile := self._record.get("quantile")) is None:
-            return 0.0
-        # Where the quantile falls among the counted values, if all the lost ones lie on one side of it.
-        rank = (quantile - share * (way < 0)) / (1 - share) if share < 1 else math.nan
-        if not 0 < rank < 1:
+        if math.isnan(rank := moves.worst_rank(self._record["quantile"], share, way)):
             return way * math.inf
         number = self._state.labels.index(arm.name) if self._monitor.compares else 0
         moved = self._monitor.method.quantile_of(self._state, number, rank) - arm.level
@@ -135,32 +164,38 @@ class Gap:
         if not self._ratio:
             return cut[self._place] / max(arm.n, 1)
         assert self._seen
-        denominators = arm.n * self._seen.denominators / max(self._seen.n, 1) + cut[1]
-        return (cut[0] - arm.level * cut[1]) / denominators if denominators else 0.0
+        denominators = arm.n * self._seen.denominators / max(self._seen.n, 1)
+        return moves.unclipped_ratio(arm.level, denominators, cut[0], cut[1])
 
-    def _closed(self, claim: Claim, moves: list[float]) -> float:
-        """How much of the gap these moves of the arms close, on the scale of the difference."""
+    def _closed(self, claim: Claim, shifts: list[float]) -> float:
+        """How much of the gap these shifts of the arms close, on the scale of the difference."""
         ratio = 1 + claim.limit if self._record.get("relative") else 1.0
         weights = (1.0 if arm.sign > 0 else -ratio for arm in self._arms)
-        return -claim.side * sum(weight * move for weight, move in zip(weights, moves, strict=True))
+        return -claim.side * sum(weight * shift for weight, shift in zip(weights, shifts, strict=True))
 
-    def _closes_half(self, claim: Claim, moves: list[float]) -> bool:
+    def _gap(self, claim: Claim) -> float:
         record = self._record
         limit = claim.limit * self._arms[0].level if record.get("relative") else claim.limit
-        gap = claim.side * (record["estimate"] - limit)
+        gap: float = claim.side * (record["estimate"] - limit)
         if not claim.holds(record):
             # The estimate has come back since the decision, which then took a gap of the interval's radius.
             gap = max(gap, abs(record["estimate"] - record["lower" if claim.side > 0 else "upper"]))
             if self._decided_at:  # losses weighed n / decided_at times as much then, and the radius its root
                 gap *= math.sqrt(self._decided_at / max(record["n"], self._decided_at))
-        closed = self._closed(claim, moves)
-        return bool(closed > 0 and closed >= gap / 2)
+        return gap
 
-    def _moved(self, moves: list[float]) -> float:
-        """The estimate, or the lift where the limits refer to that, after these moves."""
+    def _radius(self, claim: Claim) -> float:
+        """Of the interval, towards the limit and on the scale of the difference."""
+        record, end = self._record, "lower" if claim.side > 0 else "upper"
+        if record.get("relative"):
+            return float(abs((record["lift"] - record[f"lift_{end}"]) * self._arms[0].level))
+        return float(abs(record["estimate"] - record[end]))
+
+    def _moved(self, shifts: list[float]) -> float:
+        """The estimate, or the lift where the limits refer to that, after these shifts."""
         estimate: float = self._record["estimate"]
-        estimate += sum(arm.sign * move for arm, move in zip(self._arms, moves, strict=True))
+        estimate += sum(arm.sign * shift for arm, shift in zip(self._arms, shifts, strict=True))
         if not self._record.get("relative"):
             return estimate
-        baseline = self._arms[0].level + moves[0]
+        baseline = self._arms[0].level + shifts[0]
         return estimate / baseline if baseline > 0 else math.nan

@@ -12,7 +12,7 @@ from stopwise.pipeline.clock import NEVER
 from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.config.monitor import DEFAULT_MAX_REFUSED, Monitor
 from stopwise.pipeline.stages import tallies
-from stopwise.pipeline.stages.checks import warnings
+from stopwise.pipeline.stages.checks import hidden, warnings
 from stopwise.pipeline.stages.checks.blocks import Blocks
 from stopwise.pipeline.stages.checks.bursts import Bursts
 from stopwise.pipeline.stages.checks.extremes import Extremes
@@ -51,6 +51,7 @@ class Checks:
 
     def __init__(self, monitor: Monitor, table: Table, arms: int) -> None:
         self.monitor, self._table = monitor, table
+        self._ranked = monitor.method.describe().ranked
         self._alarms = monitor.method.describe().false_alarm_every is not None
         self.bursts = Bursts(monitor) if Bursts.suits(monitor) else None
         self.blocks = Blocks(monitor, arms) if Blocks.suits(monitor) else None
@@ -93,6 +94,8 @@ class Checks:
         if self._may_doubt(record, findings, decision):
             doubts = self._review_verdict(record, row, tally, decision, state or self._table.state(row))
             found |= {code: fields for code, fields in doubts.items() if fields is not None}
+        if (findings or record["refused"]) and (self._alarms or record.get("leads")):
+            found |= self._from_hidden(record, row, tally, state)
         if found or record["warnings"]:
             for fields in found.values():
                 record |= fields or {}
@@ -125,6 +128,30 @@ class Checks:
             found["many_refused"] = _lost_field(missing, losses or _NO_LOSSES)
         return found
 
+    def _from_hidden(
+        self, record: Record, row: int, tally: Sequence[int], state: State | None
+    ) -> dict[str, Record | None]:
+        """An alarm that has been raised is left alone, since the page must go out."""
+        monitor, findings = self.monitor, self._findings.get(row)
+        losses = (findings and findings.losses) or _NO_LOSSES
+        missing = warnings.missing(monitor, record["refused"], tally)
+        unknown, own = _of_unknown_arm(missing, losses), losses.of("")
+        lost = Lost(unknown.events + own.events, unknown.weight + own.weight)
+        if not (lost.events and _losses_matter(monitor)):
+            return {}
+        if self._alarms:
+            fields = None if record["status"] == "rejected" else hidden.hides_an_alarm(monitor, record, lost)
+        else:
+            method, state = monitor.method, state or self._table.state(row)
+            assert isinstance(method, ConfidenceSequence)
+            others = [
+                method.estimate_of(state, number)
+                for number, name in enumerate(self._table.statuses(row))
+                if name not in (record["component"], method.describe().distance)
+            ]
+            fields = {} if hidden.hides_a_leader(record, others, lost) else None
+        return {} if fields is None else {"many_refused": fields | _lost_field(missing, losses)}
+
     def _review_verdict(
         self, record: Record, row: int, tally: Sequence[int], decision: Decision | None, state: State
     ) -> dict[str, Record | None]:
@@ -134,7 +161,8 @@ class Checks:
         direction = decision.direction if decision else earlier.direction if earlier else None
         claims = _claims(record, self.monitor.method.limits(component), direction)
 
-        found = self._from_gap(record, row, component, claims, tally, state, earlier)
+        proven = not decision and not (earlier and "clipping_decides" in earlier.doubts)
+        found = self._from_gap(record, row, component, claims, tally, state, earlier, proven)
         found["moving_shares"] = self._from_blocks(record, row, claims, state)
         # A decision that a flaw could have made does not turn sound as the flaw thins out.
         for code in earlier.doubts if earlier and not all(c.holds(record) for c in claims) else ():
@@ -162,6 +190,7 @@ class Checks:
         tally: Sequence[int],
         state: State,
         earlier: _Decided | None,
+        proven: bool,
     ) -> dict[str, Record | None]:
         monitor, findings = self.monitor, self._findings.get(row)
         losses = (findings and findings.losses) or _NO_LOSSES
@@ -172,13 +201,10 @@ class Checks:
         seen = self.extremes.seen(row) if self.extremes else None
         decided_at = earlier.n if earlier and record.get("late") else 0
         gap = Gap(monitor, record, component, state, losses, seen, decided_at)
-        armless = missing - losses.known
-        unknown = Lost(armless + losses.strays.events, armless + losses.strays.weight)
-        # To raise `max_refused` is to say that such losses are harmless.
-        losses_matter = lost and monitor.max_refused <= DEFAULT_MAX_REFUSED
+        unknown, losses_matter = _of_unknown_arm(missing, losses), lost and _losses_matter(monitor)
         found: dict[str, Record | None] = {}
         for claim in claims:
-            if record["clipped"] and (fields := gap.clipping_decides(claim)) is not None:
+            if record["clipped"] and (fields := gap.clipping_decides(claim, proven)) is not None:
                 found["clipping_decides"] = fields
             if losses_matter and (fields := gap.losses_decide(claim, unknown)) is not None:
                 found["many_refused"] = fields | _lost_field(missing, losses)
@@ -199,7 +225,8 @@ class Checks:
         special = [row for row, findings in self._findings.items() if findings.serious]
         special += self.bursts.suspects().tolist() if self.bursts else []
         suspects: Mask = np.isin(rows, special) | moved
-        if "count" in self.monitor.inputs:  # its n is not what the losses are set against
+        # With counts, n is not what the losses are set against. An alarm or a leader needs no decided status.
+        if "count" in self.monitor.inputs or self._alarms or self._ranked:
             suspects |= missing > 0
         if self._alarms:
             return suspects
@@ -254,6 +281,16 @@ class Checks:
 
 def _events_lost(missing: int, losses: Losses) -> int:
     return missing - losses.known + losses.strays.events + sum(lost.events for lost in losses.arms.values())
+
+
+def _of_unknown_arm(missing: int, losses: Losses) -> Lost:
+    armless = missing - losses.known
+    return Lost(armless + losses.strays.events, armless + losses.strays.weight)
+
+
+def _losses_matter(monitor: Monitor) -> bool:
+    """To raise `max_refused` is to say that they are harmless."""
+    return monitor.max_refused <= DEFAULT_MAX_REFUSED
 
 
 def _lost_field(missing: int, losses: Losses) -> Record:
