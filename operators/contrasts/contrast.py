@@ -1,23 +1,30 @@
 """How one metric is compared, and the figures that a scorecard shows for it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from stopwise.operators.alerts.histogram import RESOLUTION, SPAN, make_edges, sample_quantile
+from stopwise.operators.alerts.histogram import RESOLUTION, make_edges, sample_quantile
 from stopwise.operators.contrasts import state as layout
-from stopwise.operators.contrasts.evidence import adjusted, log_evidence, summary
-from stopwise.operators.contrasts.state import ARM, CONTROL, counts, edges, part
+from stopwise.operators.contrasts.evidence import adjusted, signed
+from stopwise.operators.contrasts.intervals import ends, means
+from stopwise.operators.contrasts.state import ARM, CONTROL, counts, edges, histogram
 from stopwise.operators.core.jit import Floats
 from stopwise.operators.core.loop import ABOVE, BELOW
-from stopwise.operators.experiments.inversion import last_excluded
+from stopwise.operators.experiments.quantile import Histogram, frontier
 
-# An end that lies this many times further out than the values' size, or a lift this large, counts as open.
-_FAR = 1e6
+# The sizes that a quantile may have, wide enough for seconds or nanoseconds. Negative ones get coarser bins.
+_SIZES, _NEGATIVE_RESOLUTION = (1e-4, 1e11), 0.1
+
+
+@cache
+def _quantiles_edges() -> Floats:
+    coarse = make_edges(_SIZES, _NEGATIVE_RESOLUTION, signed=True)
+    return np.union1d(coarse[coarse < 0], make_edges(_SIZES, RESOLUTION, signed=False))
 
 
 class Figures(NamedTuple):
@@ -46,6 +53,7 @@ class Contrast:
 
     Means and ratios assume only that each arm was drawn with its stated chance, whatever came before. The
     baseline, the effect and the chances may all drift. A quantile assumes that each arm's stays the same.
+    With `split_tolerance`, each unit's two chances may be off by that fraction, even depending on its values.
 
     Examples
     --------
@@ -62,6 +70,7 @@ class Contrast:
     ratio: bool = False
     covariate: bool = False
     quantile: float | None = None
+    split_tolerance: float = 0.0
 
     @cached_property
     def _kind(self) -> int:
@@ -76,103 +85,75 @@ class Contrast:
     @cached_property
     def parameters(self) -> Floats:
         low, high = self.bounds if self.bounds and self._kind == layout.BOUNDED else (0.0, 1.0)
-        bins, size = np.empty(0), layout.RATIO_SIZE if self.ratio else layout.MEAN_SIZE
-        if self.quantile is not None:
-            low = min(self.bounds[0], 0.0) if self.bounds else 0.0
-            bins = make_edges(SPAN, RESOLUTION, signed=low < 0)
-            size = layout.HISTOGRAM + len(bins) + 1
-        settings = self._kind, low, high - low, self.covariate, size, self.quantile or 0, len(bins) + 1
-        return np.array([*settings, *bins], np.float64)
+        bins = np.empty(0) if self.quantile is None else _quantiles_edges()
+        settings = self._kind, low, high - low, self.covariate, self.split_tolerance, self.quantile or 0
+        return np.array([*settings, len(bins) + 1, *bins], np.float64)
 
     @cached_property
     def size(self) -> int:
         """The floats in a state."""
-        return layout.HEADER + 2 * int(self.parameters[layout.SIDE_SIZE])
+        if self.quantile is not None:
+            return layout.HISTOGRAMS + 2 * int(self.parameters[layout.BINS])
+        return layout.RATIO_SIZE if self.ratio else layout.MEAN_SIZE
 
     def quantile_of(self, s: Floats, in_arm: bool, level: float) -> float:
         """Any quantile of the arm or the control, if the metric is a quantile."""
-        p = self.parameters
-        own = part(p, s, ARM if in_arm else CONTROL)[: int(p[layout.SIDE_SIZE])]
-        return sample_quantile(edges(p), own[layout.HISTOGRAM :], level) if own[layout.BINNED] else math.nan
-
-    def _means(self, s: Floats, arm: int) -> tuple[float, float]:
-        """The arm's plain figure, and the one to compare."""
-        p = self.parameters
-        if self.quantile is not None:
-            found = self.quantile_of(s, arm == ARM, self.quantile)
-            return found, found
-        if not part(p, s, arm)[layout.COUNT]:
-            return math.nan, math.nan
-        plain, mean, *_ = summary(p, s, arm)
-        return plain, mean if adjusted(p, s) else plain
+        p, arm = self.parameters, ARM if in_arm else CONTROL
+        return sample_quantile(edges(p), histogram(p, s, arm), level) if s[layout.BINNED + arm] else math.nan
 
     def estimates(self, s: Floats) -> Figures:
         """The figures with every end open, which is quick."""
-        (mean, arm), (control_mean, control) = self._means(s, ARM), self._means(s, CONTROL)
-        n, control_n = counts(self.parameters, s)
-        return Figures(
-            n=int(n),
-            control_n=int(control_n),
-            mean=mean,
-            control_mean=control_mean,
-            difference=arm - control,
-            lower=-math.inf,
-            upper=math.inf,
-            lift=(arm - control) / abs(control) if control else math.nan,
-            lift_lower=-math.inf,
-            lift_upper=math.inf,
-            adjusted=self.quantile is None and adjusted(self.parameters, s),
+        return self._estimates(s)[0]
+
+    def _estimates(self, s: Floats) -> tuple[Figures, float, float]:
+        """Also the two figures that are compared."""
+        if self.quantile is None:
+            (mean, arm), (control_mean, control) = (
+                means(self.parameters, s, each) for each in (ARM, CONTROL)
+            )
+        else:
+            mean = arm = self.quantile_of(s, True, self.quantile)
+            control_mean = control = self.quantile_of(s, False, self.quantile)
+        n, control_n = counts(s)
+        lift = (arm - control) / abs(control) if control else math.nan
+        marked = self.quantile is None and adjusted(self.parameters, s)
+        difference = arm - control, -math.inf, math.inf
+        found = Figures(
+            int(n), int(control_n), mean, control_mean, *difference, lift, -math.inf, math.inf, marked
         )
+        return found, arm, control
 
     def figures(
-        self, s: Floats, alpha_lower: float, alpha_upper: float, margins: Iterable[float] = ()
+        self, s: Floats, alpha_lower: float, alpha_upper: float, margins: Sequence[float] = ()
     ) -> Figures:
         """With intervals: the limits that `shows` does not exclude. Each end is one-sided, at its own alpha.
 
         An end is past 0, or past one of the signed `margins`, exactly if `shows` excludes that limit.
         """
-        p, found = self.parameters, self.estimates(s)
+        (found, arm, control), thresholds = (
+            self._estimates(s),
+            (-math.log(alpha_lower), -math.log(alpha_upper)),
+        )
         if not (found.n and found.control_n):
             return found
-        span = self.bounds[1] - self.bounds[0] if self.bounds and not self.ratio else math.inf
-        size = max(s[layout.GREATEST] - s[layout.LEAST], *np.nan_to_num(np.abs(found[2:4])))
-        far = span if span < math.inf else _FAR * (size or 1.0)
-        # A metric that has never been negative cannot lose more than all of it.
-        floor = -1.0 if min(p[layout.LOW], s[layout.LEAST]) >= 0 else -math.inf
-        lifts = [0.0, *(margin for margin in margins if margin > floor)]
+        p = self.parameters
+        if self.quantile is not None and not signed(p, s):
+            return self._with_quantiles_ends(s, found, *thresholds)
+        limits = np.array(margins, np.float64)
+        lower, lift_lower = ends(p, s, ABOVE, thresholds[0], arm, control, limits)
+        upper, lift_upper = ends(p, s, BELOW, thresholds[1], arm, control, limits)
+        return Figures(*found[:5], lower, upper, found.lift, lift_lower, lift_upper, found.adjusted)
 
-        def ends(side: int, alpha: float) -> tuple[float, float]:
-            threshold = -math.log(alpha)
-            difference = _end(
-                lambda limit: log_evidence(p, s, side, 0.0, limit, -math.inf),
-                threshold,
-                found.difference,
-                [-side * far, 0.0, side * far],
-            )
-            outer = max(-side * _FAR, floor * (1 - 1 / _FAR))
-            lift = _end(
-                lambda limit: log_evidence(p, s, side, limit, 0.0, -math.inf),
-                threshold,
-                found.lift,
-                [outer, *sorted(lifts, reverse=side < 0), max(side * _FAR, floor)],
-            )
-            return difference, lift
-
-        (lower, lift_lower), (upper, lift_upper) = ends(ABOVE, alpha_lower), ends(BELOW, alpha_upper)
+    def _with_quantiles_ends(self, s: Floats, found: Figures, lower: float, upper: float) -> Figures:
+        """The ends that a search would find, but sooner. `lower` and `upper` are their thresholds."""
+        p = self.parameters
+        arm, control = (Histogram(s[layout.BINNED + each], histogram(p, s, each)) for each in (ARM, CONTROL))
+        between = partial(frontier, edges(p), p[layout.LEVEL])
+        ahead, behind = between(lower, arm, control), between(upper, control, arm)
+        inverse = behind.least_ratio()
         return found._replace(
-            lower=max(lower, -span),
-            upper=min(upper, span),
-            lift_lower=max(lift_lower, floor),
-            lift_upper=lift_upper,
+            lower=ahead.least_difference(),
+            upper=-behind.least_difference(),
+            lift_lower=ahead.least_ratio() - 1,
+            lift_upper=1 / inverse - 1 if inverse else math.inf,
         )
-
-
-def _end(evidence: Callable[[float], float], threshold: float, guess: float, limits: list[float]) -> float:
-    """The last limit that is excluded, on the way through `limits`, which run from the outside in."""
-    inner = limits[-1]
-    for outer in reversed(limits[:-1]):
-        if evidence(outer) >= threshold:
-            guess = guess if min(outer, inner) < guess < max(outer, inner) else (outer + inner) / 2
-            return math.nextafter(last_excluded(evidence, threshold, outer, guess, inner), inner)
-        inner = outer
-    return math.copysign(math.inf, limits[0])

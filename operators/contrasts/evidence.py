@@ -25,31 +25,36 @@ from stopwise.operators.contrasts.state import (
     CHANCE,
     CONTROL,
     COUNT,
+    CUBES,
     DENOMINATOR,
+    DENOMINATOR_SIZES,
     FALL,
-    FIRST_REACH,
+    FOURTHS,
     GREATEST,
     GREATEST_DENOMINATOR,
     GUESSED,
     GUESSED_DENOMINATOR,
     HAS_COVARIATE,
-    HISTOGRAM,
     KIND,
     LARGEST,
     LEAST,
     LEVEL,
     LOW,
-    POWERS,
     PRODUCTS,
     QUANTILE,
     RATIO,
     REACH,
+    SIZES,
     SPAN,
+    SQUARES,
+    SURPRISES,
+    TOLERANCE,
     TOTAL,
     VARIED,
     WEIGHT,
     edges,
-    part,
+    histogram,
+    reach_of,
 )
 from stopwise.operators.core.jit import Floats, kernel
 from stopwise.operators.experiments.quantile import Histogram, wealth_apart
@@ -64,44 +69,45 @@ _ROUNDING = 1e-9
 class Summary(NamedTuple):
     """One arm, in the values' own units.
 
-    `plain` is its average, and `mean` the design's estimate. Then come the sums of the powers of its
-    surprises, and the size that none of them exceeds.
+    `plain` is its average, and `mean` the design's estimate. Then come the sums of its surprises' sizes
+    and powers, and the size that none of them exceeds.
     """
 
     plain: float
     mean: float
+    sizes: float
     squares: float
     cubes: float
     fourths: float
-    size: float
+    most: float
 
 
 @kernel
 def summary(p: Floats, s: Floats, arm: int) -> Summary:
-    own, size = part(p, s, arm), s[GREATEST] - s[LEAST]
-    squares, cubes, fourths = own[POWERS + 1], own[POWERS + 2], own[POWERS + 3]
-    total, per, unit = own[GUESSED] + own[POWERS], s[WEIGHT], p[SPAN]
-    plain = own[TOTAL] / own[COUNT]
+    sizes, squares, cubes, fourths = s[SIZES + arm], s[SQUARES + arm], s[CUBES + arm], s[FOURTHS + arm]
+    total, per, unit = s[GUESSED + arm] + s[SURPRISES + arm], s[WEIGHT], p[SPAN]
+    plain, most = s[TOTAL + arm] / s[COUNT + arm], s[GREATEST] - s[LEAST]
     if p[KIND] == RATIO:
-        z = own[PRODUCTS:]
-        per = own[GUESSED_DENOMINATOR] + z[0]
-        if not (per > 0 and own[DENOMINATOR] > 0):
-            per = math.nan
-        r, unit = total / per, s[WEIGHT] / per
-        plain = own[TOTAL] / own[DENOMINATOR] if own[DENOMINATOR] > 0 else math.nan
+        z, below = s[PRODUCTS + arm :: 2], s[DENOMINATOR + arm]
+        per = s[GUESSED_DENOMINATOR + arm] + z[0]
+        per = per if per > 0 and below > 0 else math.nan
+        r, unit, plain = total / per, s[WEIGHT] / per, s[TOTAL + arm] / below if below > 0 else math.nan
         # The binomial expansions of (y - r z)^k.
         squares = max(squares - r * (2 * z[1] - r * z[4]), 0.0)
         cubes -= r * (3 * z[2] - r * (3 * z[5] - r * z[7]))
         fourths = max(fourths - r * (4 * z[3] - r * (6 * z[6] - r * (4 * z[8] - r * z[9]))), 0.0)
-        size = max(size, abs(r) * s[GREATEST_DENOMINATOR])
+        most = max(most, abs(r) * s[GREATEST_DENOMINATOR])
+        # The sum of |y - r z| is not kept, but it has these two bounds.
+        sizes = min(sizes + abs(r) * s[DENOMINATOR_SIZES + arm], math.sqrt(s[COUNT + arm] * squares))
     square = unit * unit
     return Summary(
         p[LOW] + p[SPAN] * plain,
         p[LOW] + p[SPAN] * total / per,
+        sizes * unit,
         squares * square,
         cubes * square * unit,
         fourths * square * square,
-        own[REACH] * size * unit,
+        s[REACH + arm] * most * unit,
     )
 
 
@@ -112,17 +118,22 @@ def adjusted(p: Floats, s: Floats) -> bool:
 
 
 @kernel
-def _falls(p: Floats, s: Floats, arm: int, gain: float) -> tuple[float, float]:
-    """How far below 0 `gain` times a bounded surprise could have been: for any unit, and for the first."""
-    own = part(p, s, arm)
-    return (gain * own[FALL], 0.0) if gain > 0 else (-gain * own[REACH], -gain * own[FIRST_REACH])
+def signed(p: Floats, s: Floats) -> bool:
+    """Whether the control's figure may be negative."""
+    return bool(min(p[LOW], s[LEAST]) < 0)
 
 
 @kernel
-def wealth_of_means(
-    p: Floats, s: Floats, side: int, r: float, difference: float, growth: float, enough: float
-) -> float:
-    """Against "side * (arm - r * control - difference) <= 0", after `growth` times as many such units."""
+def _falls(s: Floats, arm: int, gain: float) -> tuple[float, float]:
+    """How far below 0 `gain` times a bounded surprise could have been: for any unit, and for the first."""
+    if gain > 0:
+        return gain * s[FALL + arm], 0.0
+    return -gain * s[REACH + arm], -gain * reach_of(s[CHANCE], arm)
+
+
+@kernel
+def _wealth_of_means(p: Floats, s: Floats, side: int, r: float, difference: float, enough: float) -> float:
+    """Against "side * (arm - r * control - difference) <= 0"."""
     arm, control = summary(p, s, ARM), summary(p, s, CONTROL)
     gap = side * (arm.mean - r * control.mean - difference)
     # Where the plain averages are on show, they must agree. To withhold evidence is always valid.
@@ -132,18 +143,20 @@ def wealth_of_means(
         return -math.inf
     # Surprises are measured in a unit that none exceeds. With bounds, it is known before the data.
     bounded = p[KIND] == BOUNDED
-    unit = p[SPAN] * max(abs(r), 1.0) if bounded else max(arm.size, abs(r) * control.size)
+    unit = p[SPAN] * max(abs(r), 1.0) if bounded else max(arm.most, abs(r) * control.most)
     a, c = side / unit, -side * r / unit
-    lead, squares = growth * s[WEIGHT] * gap / unit, growth * (a * a * arm.squares + c * c * control.squares)
+    lead, squares = s[WEIGHT] * gap / unit, a * a * arm.squares + c * c * control.squares
+    # As in `CompareRandomised`, allow for the bias that chances within the tolerance could cause.
+    lead -= p[TOLERANCE] * (lead + abs(a) * arm.sizes + abs(c) * control.sizes)
     if not 0 < unit < math.inf or out_of_reach(lead, squares, enough):
         return -math.inf
-    cubes = growth * (a * a * a * arm.cubes + c * c * c * control.cubes)
-    fourths = growth * (a * a * a * a * arm.fourths + c * c * c * c * control.fourths)
+    cubes = a * a * a * arm.cubes + c * c * c * control.cubes
+    fourths = a * a * a * a * arm.fourths + c * c * c * c * control.fourths
     most, fall, first = 1.0, 1.0, 0.0
     if bounded:
         a, c = a * p[SPAN], c * p[SPAN]
-        most = max(abs(a) * part(p, s, ARM)[LARGEST], abs(c) * part(p, s, CONTROL)[LARGEST])
-        (fall, first), (fall0, first0) = _falls(p, s, ARM, a), _falls(p, s, CONTROL, c)
+        most = max(abs(a) * s[LARGEST + ARM], abs(c) * s[LARGEST + CONTROL])
+        (fall, first), (fall0, first0) = _falls(s, ARM, a), _falls(s, CONTROL, c)
         fall, first = max(fall, fall0), max(first, first0)
     return mixed_wealth(_LOG_WEIGHTS, lead, Scores(squares, cubes, fourths, most, fall, first))
 
@@ -152,14 +165,15 @@ def wealth_of_means(
 def _wealth_of_quantiles(
     p: Floats, s: Floats, side: int, r: float, difference: float, enough: float
 ) -> float:
-    if r < 0 and p[LOW] < 0:
+    if r < 0 and signed(p, s):
         return -math.inf  # the histograms cannot be compared in reverse
-    high, low, r = part(p, s, ARM), part(p, s, CONTROL), max(r, 1e-100)
+    high, low, r = ARM, CONTROL, max(r, 1e-100)
     if side < 0:
         high, low, r, difference = low, high, 1 / r, -difference / r
-    if not (high[BINNED] and low[BINNED]):
+    if not (s[BINNED + high] and s[BINNED + low]):
         return -math.inf
-    highs, lows = Histogram(high[BINNED], high[HISTOGRAM:]), Histogram(low[BINNED], low[HISTOGRAM:])
+    highs = Histogram(s[BINNED + high], histogram(p, s, high))
+    lows = Histogram(s[BINNED + low], histogram(p, s, low))
     return wealth_apart(edges(p), p[LEVEL], highs, lows, difference, r, enough)
 
 
@@ -167,7 +181,7 @@ def _wealth_of_quantiles(
 def _wealth(p: Floats, s: Floats, side: int, r: float, difference: float, enough: float) -> float:
     if p[KIND] == QUANTILE:
         return _wealth_of_quantiles(p, s, side, r, difference, enough)
-    return wealth_of_means(p, s, side, r, difference, 1.0, enough)
+    return _wealth_of_means(p, s, side, r, difference, enough)
 
 
 @kernel
@@ -176,9 +190,9 @@ def log_evidence(p: Floats, s: Floats, side: int, lift: float, difference: float
 
     Or some number below `enough`, as soon as it is known to be. `side` is 1 for above and -1 for below.
     """
-    if not (part(p, s, ARM)[COUNT] and part(p, s, CONTROL)[COUNT] and s[CHANCE]):
+    if not (s[COUNT + ARM] and s[COUNT + CONTROL] and s[CHANCE]):
         return -math.inf
-    if lift == 0 or min(p[LOW], s[LEAST]) >= 0:
+    if lift == 0 or not signed(p, s):
         return _wealth(p, s, side, 1 + lift, difference, enough)
     # The control may be negative. A claim beyond the limit must hold for both signs, and one short of it
     # for either, which divides the capital.

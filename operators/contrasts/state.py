@@ -12,34 +12,27 @@ from stopwise.operators.alerts.histogram import bin_of
 from stopwise.operators.core.jit import Floats, kernel
 from stopwise.operators.experiments.scores import REGRESSION_SIZE, explained_by, shrunk_mean
 
-# The parameters. Values are kept as (value - LOW) / SPAN. SIDE_SIZE is the floats that each arm takes, and
-# a quantile's BINS - 1 edges follow from EDGES.
-KIND, LOW, SPAN, HAS_COVARIATE, SIDE_SIZE, LEVEL, BINS, EDGES = range(8)
+# The parameters. Values are kept as (value - LOW) / SPAN. A quantile's BINS - 1 edges follow from EDGES.
+KIND, LOW, SPAN, HAS_COVARIATE, TOLERANCE, LEVEL, BINS, EDGES = range(8)
 BOUNDED, UNBOUNDED, RATIO, QUANTILE = range(4)
 
-# The state: these, and then a part for the control and one for the arm. CHANCE is the first unit's chance of
-# the arm, and VARIED says that a later unit had another. The extremes are of both arms, and take in 0.
-WEIGHT, CHANCE, VARIED, LEAST, GREATEST, GREATEST_DENOMINATOR, _FIT = range(7)
-_DENOMINATOR_FIT = _FIT + REGRESSION_SIZE
-HEADER = _DENOMINATOR_FIT + REGRESSION_SIZE
+# The state. NOISE is the sum of y^2 that values of variance 1 would give. CHANCE is the first unit's chance
+# of the arm, and VARIED says that a later unit had another. The extremes are of both arms, and take in 0.
+WEIGHT, NOISE, CHANCE, VARIED, LEAST, GREATEST = range(6)
+# Each of these is a pair, for the control and the arm. A unit's reach is its weight over its chance of that
+# one. REACH is the largest so far, and FALL the largest reach * guess, which is how far below 0 a bounded
+# surprise could have been. LARGEST is the largest |y|, and then come the sums of y, |y| and y^2 to y^4.
 CONTROL, ARM = range(2)
-
-# An arm's part. A unit's reach is its weight over its chance of this arm. REACH is the largest so far, and
-# FALL the largest reach * guess, which is how far below 0 a bounded surprise could have been. POWERS has
-# the sums of y, y^2, y^3 and y^4.
-COUNT, TOTAL, GUESSED, FIRST_REACH, REACH, FALL, LARGEST, POWERS = range(8)
-MEAN_SIZE = POWERS + 4
-# A ratio adds the same for its denominator, whose surprise is z. PRODUCTS has the sum of y^a z^b for each
-# b from 1 to 4, and within it each a from 0 to 4 - b.
-DENOMINATOR, GUESSED_DENOMINATOR, PRODUCTS = range(MEAN_SIZE, MEAN_SIZE + 3)
-RATIO_SIZE = PRODUCTS + 10
-# A quantile has a histogram after its count, and the sum of its bins.
-BINNED, HISTOGRAM = range(COUNT + 1, COUNT + 3)
-
-
-@kernel
-def part(p: Floats, s: Floats, arm: int) -> Floats:
-    return s[HEADER + arm * int(p[SIDE_SIZE]) :]
+COUNT, TOTAL, GUESSED, REACH, FALL, LARGEST, SURPRISES, SIZES, SQUARES, CUBES, FOURTHS, _FIT = range(6, 29, 2)
+MEAN_SIZE = _FIT + REGRESSION_SIZE
+# A ratio goes on with its denominator, whose surprise is z. PRODUCTS has a pair of sums of y^a z^b for each
+# b from 1 to 4, and within it for each a from 0 to 4 - b.
+GREATEST_DENOMINATOR, _DENOMINATOR_FIT = MEAN_SIZE, MEAN_SIZE + 1
+DENOMINATOR = _DENOMINATOR_FIT + REGRESSION_SIZE
+DENOMINATOR_SIZES, GUESSED_DENOMINATOR, PRODUCTS = range(DENOMINATOR + 2, DENOMINATOR + 7, 2)
+RATIO_SIZE = PRODUCTS + 20
+# After its counts, a quantile has the sums of the two histograms, and then each one's bins.
+BINNED, HISTOGRAMS = TOTAL, TOTAL + 2
 
 
 @kernel
@@ -48,14 +41,21 @@ def edges(p: Floats) -> Floats:
 
 
 @kernel
-def counts(p: Floats, s: Floats) -> tuple[float, float]:
-    """The units of the arm, and of the control."""
-    return part(p, s, ARM)[COUNT], part(p, s, CONTROL)[COUNT]
+def histogram(p: Floats, s: Floats, arm: int) -> Floats:
+    start = HISTOGRAMS + arm * int(p[BINS])
+    return s[start : start + int(p[BINS])]
 
 
 @kernel
-def _reach(chance: float, arm: int) -> float:
-    return min(chance, 1 - chance) / (chance if arm else 1 - chance)
+def counts(s: Floats) -> tuple[float, float]:
+    """The units of the arm, and of the control."""
+    return s[COUNT + ARM], s[COUNT + CONTROL]
+
+
+@kernel
+def reach_of(chance: float, arm: int) -> float:
+    own = chance if arm else 1 - chance
+    return 1.0 if own <= 0.5 else (1 - own) / own
 
 
 @kernel
@@ -66,85 +66,87 @@ def observe(
 
     A unit that could only have got one of them is counted, but is in no test.
     """
-    drawn, tested = ARM if in_arm else CONTROL, 0 < chance < 1
-    if not tested or (s[CHANCE] and chance != s[CHANCE]):
-        if p[KIND] == QUANTILE and s[CHANCE] and not s[VARIED]:
-            _weigh_histograms(p, s)
-        s[VARIED] = 1.0
+    drawn, kind, tested = ARM if in_arm else CONTROL, p[KIND], 0 < chance < 1
     if tested and not s[CHANCE]:
         s[CHANCE] = chance
-    own = part(p, s, drawn)
-    if p[KIND] == QUANTILE:
-        if tested:
-            weight = _reach(chance, drawn) if s[VARIED] else 1.0
-            own[BINNED] += weight
-            own[HISTOGRAM + bin_of(edges(p), value)] += weight
+    varied = not tested or chance != s[CHANCE]
+    if kind == QUANTILE:
+        _bin(p, s, drawn, chance, value, varied)
     else:
-        if p[KIND] == BOUNDED:
+        if kind == BOUNDED:
             value, s[GREATEST] = min(max((value - p[LOW]) / p[SPAN], 0.0), 1.0), 1.0
         if tested:
-            _score(p, s, drawn, chance, value, denominator, covariate)
-        own[TOTAL] += value
-        if p[KIND] == RATIO:
-            own[DENOMINATOR] += denominator
-    own[COUNT] += 1.0
+            explained = explained_by(s[_FIT:], covariate, value) if p[HAS_COVARIATE] else 0.0
+            y = _score(s, drawn, chance, value, explained)
+            if kind == RATIO:
+                _score_denominator(
+                    s, drawn, chance, y, denominator, covariate if p[HAS_COVARIATE] else math.nan
+                )
+        s[TOTAL + drawn] += value
+        if kind == RATIO:
+            s[DENOMINATOR + drawn] += denominator
+    s[COUNT + drawn] += 1.0
+    if varied:
+        s[VARIED] = 1.0
 
 
 @kernel
-def _weigh_histograms(p: Floats, s: Floats) -> None:
-    """Once the chances change, a histogram counts units by reach, so that both cover the same times."""
-    for arm in range(2):
-        own, reach = part(p, s, arm), _reach(s[CHANCE], arm)
-        for at in range(BINNED, HISTOGRAM + int(p[BINS])):
-            own[at] *= reach
-
-
-@kernel
-def _score(
-    p: Floats, s: Floats, drawn: int, chance: float, value: float, denominator: float, covariate: float
-) -> None:
-    control, treated, ratio = part(p, s, CONTROL), part(p, s, ARM), p[KIND] == RATIO
-    covariate = covariate if p[HAS_COVARIATE] else math.nan
+def _score(s: Floats, drawn: int, chance: float, value: float, explained: float) -> float:
+    """Returns the unit's surprise."""
     # One unit of 0 is imagined first. That makes the first guess 0, which keeps the large stakes in play.
-    share = 1 / (control[COUNT] + treated[COUNT] + 1)
-    pooled, explained = (control[TOTAL] + treated[TOTAL]) * share, explained_by(s[_FIT:], covariate, value)
-    pooled_below = explained_below = 0.0
-    if ratio:
-        pooled_below = (control[DENOMINATOR] + treated[DENOMINATOR]) * share
-        explained_below = explained_by(s[_DENOMINATOR_FIT:], covariate, denominator)
-    weight = min(chance, 1 - chance)
+    pooled = (s[TOTAL + CONTROL] + s[TOTAL + ARM]) / (s[COUNT + CONTROL] + s[COUNT + ARM] + 1)
+    weight, y = min(chance, 1 - chance), 0.0
     for arm in range(2):
-        own, reach = part(p, s, arm), _reach(chance, arm)
-        guess = min(max(shrunk_mean(own[COUNT], own[TOTAL], pooled) + explained, s[LEAST]), s[GREATEST])
-        y = reach * (value - guess)
-        own[GUESSED] += weight * guess
-        own[REACH], own[FALL] = max(own[REACH], reach), max(own[FALL], reach * guess)
-        if not s[WEIGHT]:
-            own[FIRST_REACH] = reach
-        if arm == drawn:
-            square, own[LARGEST] = y * y, max(own[LARGEST], abs(y))
-            own[POWERS] += y
-            own[POWERS + 1] += square
-            own[POWERS + 2] += square * y
-            own[POWERS + 3] += square * square
-        if ratio:
-            guess = shrunk_mean(own[COUNT], own[DENOMINATOR], pooled_below) + explained_below
-            guess = min(max(guess, 0.0), s[GREATEST_DENOMINATOR])
-            own[GUESSED_DENOMINATOR] += weight * guess
-            if arm == drawn:
-                _add_products(own, y, reach * (denominator - guess))
+        guess = shrunk_mean(s[COUNT + arm], s[TOTAL + arm], pooled) + explained
+        guess, reach = min(max(guess, s[LEAST]), s[GREATEST]), reach_of(chance, arm)
+        s[GUESSED + arm] += weight * guess
+        s[REACH + arm], s[FALL + arm] = max(s[REACH + arm], reach), max(s[FALL + arm], reach * guess)
+        y = reach * (value - guess) if arm == drawn else y
     s[WEIGHT] += weight
+    s[NOISE] += reach_of(chance, CONTROL) * reach_of(chance, ARM)
     s[LEAST], s[GREATEST] = min(s[LEAST], value), max(s[GREATEST], value)
-    if ratio:
-        s[GREATEST_DENOMINATOR] = max(s[GREATEST_DENOMINATOR], denominator)
+    square, s[LARGEST + drawn] = y * y, max(s[LARGEST + drawn], abs(y))
+    s[SURPRISES + drawn] += y
+    s[SIZES + drawn] += abs(y)
+    s[SQUARES + drawn] += square
+    s[CUBES + drawn] += square * y
+    s[FOURTHS + drawn] += square * square
+    return y
 
 
 @kernel
-def _add_products(own: Floats, y: float, z: float) -> None:
-    at, power = PRODUCTS, 1.0
+def _score_denominator(
+    s: Floats, drawn: int, chance: float, y: float, value: float, covariate: float
+) -> None:
+    pooled = (s[DENOMINATOR + CONTROL] + s[DENOMINATOR + ARM]) / (s[COUNT + CONTROL] + s[COUNT + ARM] + 1)
+    explained, z = explained_by(s[_DENOMINATOR_FIT:], covariate, value), 0.0
+    for arm in range(2):
+        guess = shrunk_mean(s[COUNT + arm], s[DENOMINATOR + arm], pooled) + explained
+        guess = min(max(guess, 0.0), s[GREATEST_DENOMINATOR])
+        s[GUESSED_DENOMINATOR + arm] += min(chance, 1 - chance) * guess
+        z = reach_of(chance, arm) * (value - guess) if arm == drawn else z
+    s[GREATEST_DENOMINATOR] = max(s[GREATEST_DENOMINATOR], value)
+    s[DENOMINATOR_SIZES + drawn] += abs(z)
+    at, power = PRODUCTS + drawn, 1.0
     for b in range(1, 5):
         power *= z
         product = power
         for _ in range(5 - b):
-            own[at] += product
-            at, product = at + 1, product * y
+            s[at] += product
+            at, product = at + 2, product * y
+
+
+@kernel
+def _bin(p: Floats, s: Floats, drawn: int, chance: float, value: float, varied: bool) -> None:
+    """Once the chances have varied, units count by their reach, so both histograms cover the same times."""
+    if varied and not s[VARIED] and s[CHANCE]:
+        for arm in range(2):
+            bins, reach = histogram(p, s, arm), reach_of(s[CHANCE], arm)
+            s[BINNED + arm] *= reach
+            for at in range(len(bins)):
+                bins[at] *= reach
+    if 0 < chance < 1:
+        weight = reach_of(chance, drawn) if varied or s[VARIED] else 1.0
+        s[LEAST], s[GREATEST] = min(s[LEAST], value), max(s[GREATEST], value)
+        s[BINNED + drawn] += weight
+        histogram(p, s, drawn)[bin_of(edges(p), value)] += weight

@@ -8,7 +8,7 @@ understate it, for all the candidates in a bin at once.
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
@@ -119,6 +119,36 @@ def _log_wealths(hits: Floats, n: float, chance: float, found: Floats) -> None:
         found[i] = found[i - 1] if i and hits[i] == hits[i - 1] else log_wealth_on(hits[i], n, chance)
 
 
+class Frontier(NamedTuple):
+    """For each bin that may hold the low arm's quantile: the high arm's least, and the bin's top."""
+
+    least: Floats
+    top: Floats
+
+    def least_difference(self) -> float:
+        return float((self.least - self.top).min())
+
+    def least_ratio(self) -> float:
+        """For values that are never negative, so that the bin below zero stays empty."""
+        with np.errstate(all="ignore"):
+            return float(
+                np.where(self.least > 0, self.least / self.top, 0.0)[self.top >= 0].min(initial=math.inf)
+            )
+
+
+def frontier(edges: Floats, q: float, threshold: float, high: Histogram, low: Histogram) -> Frontier:
+    """The edge of the pairs of quantiles against which `wealth_apart` stays below the threshold."""
+    if not (high.n and low.n):
+        return Frontier(np.array([-math.inf]), np.array([math.inf]))
+    over, under = np.empty((2, len(edges) + 1))
+    _log_wealths(high.n - high.bins.cumsum(), high.n, 1 - q, over)
+    _log_wealths(low.bins.cumsum() - low.bins, low.n, q, under)
+    first = np.searchsorted(-over, under - threshold, side="right")
+    possible = first < len(over)
+    bottoms = np.append(-math.inf, np.nextafter(edges, math.inf))
+    return Frontier(bottoms[first[possible]], np.append(edges, math.inf)[possible])
+
+
 @register("compare", "betting", default=True, when=("quantile",))
 class CompareQuantile(Comparison):
     """The difference between each arm's quantile and the control's, such as p99 latency. Finite-sample.
@@ -222,24 +252,14 @@ class CompareQuantile(Comparison):
     def _against(self, state: State, c: int, limit: float, side: int, relative: bool) -> float:
         return _least_wealth(self._params, state.body, c, limit, side, relative, -math.inf)
 
-    def _frontier(self, state: State, c: int, high: int, low: int) -> tuple[Floats, Floats]:
-        """For each bin that may hold the low arm's quantile: the high arm's least, and the bin's top."""
-        highs, lows = self._part(state, high), self._part(state, low)
-        over, under = np.empty((2, len(self._edges) + 1))
-        _log_wealths(highs[COUNT] - highs[_BINS:].cumsum(), highs[COUNT], 1 - self.quantile, over)
-        _log_wealths(lows[_BINS:].cumsum() - lows[_BINS:], lows[COUNT], self.quantile, under)
-        first = np.searchsorted(-over, under - self._threshold(c) - math.log(2), side="right")
-        possible = first < len(over)
-        bottoms = np.append(-math.inf, np.nextafter(self._edges, math.inf))
-        return bottoms[first[possible]], np.append(self._edges, math.inf)[possible]
-
-    def _frontiers(self, state: State, c: int) -> list[tuple[Floats, Floats]]:
-        if not (self._part(state, 0)[COUNT] and self._part(state, c + 1)[COUNT]):
-            return [(np.array([-math.inf]), np.array([math.inf]))] * 2
-        return [self._frontier(state, c, c + 1, 0), self._frontier(state, c, 0, c + 1)]
+    def _frontiers(self, state: State, c: int) -> list[Frontier]:
+        parts = [self._part(state, arm) for arm in (c + 1, 0)]
+        arm, control = (Histogram(own[COUNT], own[_BINS:]) for own in parts)
+        between = partial(frontier, self._edges, self.quantile, self._threshold(c) + math.log(2))
+        return [between(arm, control), between(control, arm)]
 
     def _interval(self, state: State, c: int) -> tuple[float, float]:
-        ahead, behind = (float((least - top).min()) for least, top in self._frontiers(state, c))
+        ahead, behind = (each.least_difference() for each in self._frontiers(state, c))
         # The bins are the outward rounding. Any more would let in a limit that the evidence rules out.
         # Only an end of exactly 0 moves out, so that constant arms never read as [0, 0].
         return ahead or -math.ulp(0.0), -behind or math.ulp(0.0)
@@ -249,9 +269,6 @@ class CompareQuantile(Comparison):
         lift = self.estimate_of(state, c) / baseline if baseline > 0 else math.nan
         if self.signed:
             return lift, -math.inf, math.inf
-        with np.errstate(all="ignore"):
-            ahead, behind = (
-                np.where(least > 0, least / top, 0.0)[top >= 0].min()  # the bin below zero stays empty
-                for least, top in self._frontiers(state, c)
-            )
-            return lift, ahead - 1, 1 / behind - 1
+        ahead, behind = (each.least_ratio() for each in self._frontiers(state, c))
+        with np.errstate(divide="ignore"):
+            return lift, ahead - 1, float(np.divide(1, behind)) - 1

@@ -1,0 +1,218 @@
+"""Contrasts against plain transcriptions of their formulas, and against the monitors' methods."""
+
+import math
+
+import numpy as np
+import pytest
+
+from stopwise.operators import CompareAsymptotic, CompareQuantile, CompareRandomised
+from stopwise.operators.contrasts import CAP_SIZE, Contrast, cap_of, capped, log_evidence, shows
+from tests.operators.contrasts.folding import folded
+
+N = 4000
+STAKES = 0.98 * 2.0 ** (-0.75 * np.arange(28))
+WEIGHTS = 1 / (1 + (np.arange(28) / 14) ** 4)
+WEIGHTS *= 0.88 / WEIGHTS.sum()
+
+
+def shop(seed=0, n=N, lift=0.5, chances=(0.2, 0.5)):
+    """Each unit's arm, chance of it, revenue and orders, while the baseline doubles."""
+    rng = np.random.default_rng(seed)
+    chance = np.repeat(chances, n // len(chances))
+    arm = rng.random(n) < chance
+    orders = rng.poisson(np.linspace(0.5, 1, n))
+    return arm, chance, np.minimum(orders * rng.lognormal(2, 0.5, n) * (1 + lift * arm), 100), orders
+
+
+def plain_scores(arm, chance, values):
+    """The weights, and for the control and the arm each unit's weighted guess and surprise."""
+    weight, found = np.minimum(chance, 1 - chance), []
+    before = np.cumsum(values) - values
+    pooled = before / np.arange(1, len(values) + 1)
+    for got, own_chance in ((~arm, 1 - chance), (arm, chance)):
+        count, total = np.cumsum(got) - got, np.cumsum(values * got) - values * got
+        guess = (total + 10 * pooled) / (count + 10)
+        found.append((weight * guess, got * weight / own_chance * (values - guess)))
+    return weight, *found
+
+
+def plain_wealth(lead, y):
+    """The mixture of prod(1 + f y) exp(f (lead - sum y)), with the polynomial that stands in for the log."""
+    f = STAKES[:, None]
+    quartic = np.array([[sum(stake**i / (i + 4) for i in range(2500))] for stake in STAKES])
+    logs = f * y - (f * y) ** 2 / 2 + (f * y) ** 3 / 3 - quartic * (f * y) ** 4
+    assert (logs <= np.log1p(f * y) + 1e-15).all()
+    return np.logaddexp.reduce(logs.sum(axis=1) + STAKES * (lead - y.sum()) + np.log(WEIGHTS))
+
+
+def evidence(contrast, state, side, lift, difference=0.0):
+    return log_evidence(contrast.parameters, state, side, lift, difference, -math.inf)
+
+
+@pytest.mark.parametrize(("side", "lift"), [(1, 0.0), (1, 0.2), (1, -0.1), (-1, 0.9)])
+def test_an_unbounded_mean_is_bet_on_within_the_range_seen(side, lift):
+    arm, chance, values, _ = shop()
+    _, (guess0, y0), (guess1, y1) = plain_scores(arm, chance, values)
+    unit = values.max() * max(1 + lift, 1)
+    y = side * (y1 - (1 + lift) * y0) / unit
+    expected = plain_wealth(side * (guess1 - (1 + lift) * guess0).sum() / unit + y.sum(), y)
+    found = evidence(Contrast(), folded(Contrast(), arm, chance, values), side, lift)
+    assert expected > 3
+    assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("side", "lift"), [(1, 0.0), (1, 0.2), (-1, 0.9)])
+def test_a_ratio_is_linearised_at_its_estimate(side, lift):
+    arm, chance, values, orders = shop()
+    (weight, *tops), (_, *bottoms) = plain_scores(arm, chance, values), plain_scores(arm, chance, orders)
+    ratios, residues, sizes = [], [], []
+    for top, bottom in zip(tops, bottoms, strict=True):
+        ratios.append(np.sum(top) / np.sum(bottom))
+        per_unit = np.sum(bottom) / weight.sum()
+        residues.append((top[1] - ratios[-1] * bottom[1]) / per_unit)
+        sizes.append(max(values.max(), ratios[-1] * orders.max()) / per_unit)
+    r = 1 + lift
+    unit = max(sizes[1], r * sizes[0])
+    lead = side * weight.sum() * (ratios[1] - r * ratios[0]) / unit
+    expected = plain_wealth(lead, side * (residues[1] - r * residues[0]) / unit)
+    contrast = Contrast(ratio=True)
+    state = folded(contrast, arm, chance, values, orders)
+    assert expected > 3
+    assert evidence(contrast, state, side, lift) == pytest.approx(expected)
+    assert contrast.estimates(state).lift == pytest.approx(ratios[1] / ratios[0] - 1)
+    assert contrast.estimates(state).mean == pytest.approx(values[arm].sum() / orders[arm].sum())
+
+
+@pytest.mark.parametrize("covariate", [False, True])
+@pytest.mark.parametrize("share", [0.5, 0.1])
+def test_a_bounded_difference_has_the_interval_of_a_randomised_comparison(share, covariate):
+    arm, chance, values, orders = shop(chances=[share])
+    monitor = CompareRandomised(
+        control="0", split={"0": 1 - share, "1": share}, bounds=(-5, 100), covariate=covariate
+    )
+    monitor.update(values, arm=arm.astype(int).astype(str), **({"covariate": orders} if covariate else {}))
+    contrast = Contrast(bounds=(-5, 100), covariate=covariate)
+    alpha = 0.05 * 0.95 / 2  # the monitor keeps a twentieth for the control's mean
+    found = contrast.figures(folded(contrast, arm, chance, values, covariate=orders), alpha, alpha)
+    assert (found.lower, found.upper) == pytest.approx(monitor.interval(), rel=1e-5)
+    assert found.difference == pytest.approx(monitor.read()[0].estimate)
+
+
+@pytest.mark.parametrize("ratio", [False, True])
+def test_with_many_units_the_interval_is_about_that_of_the_normal_mixture(ratio):
+    arm, chance, values, orders = shop(n=100_000, lift=0.05, chances=[0.3])
+    monitor = CompareAsymptotic(control="0", arms=["1"], denominator=ratio, planned_n=100_000)
+    monitor.update(values, arm=arm.astype(int).astype(str), **({"denominator": orders} if ratio else {}))
+    contrast = Contrast(ratio=ratio)
+    found = contrast.figures(folded(contrast, arm, chance, values, orders), 0.025, 0.025)
+    lower, upper = monitor.interval()
+    assert found.difference == pytest.approx(monitor.read()[0].estimate)
+    assert 1 < (found.upper - found.lower) / (upper - lower) < 1.2
+
+
+def test_a_quantile_has_the_interval_of_the_monitor():
+    arm, chance, values, _ = shop(chances=[0.3])
+    monitor = CompareQuantile(control="0", arms=["1"], quantile=0.8, span=(1e-4, 1e11))
+    monitor.update(values, arm=arm.astype(int).astype(str))
+    contrast = Contrast(quantile=0.8)
+    found = contrast.figures(folded(contrast, arm, chance, values), 0.025, 0.025)
+    assert (found.lower, found.upper) == pytest.approx(monitor.interval())
+    assert found.mean == pytest.approx(np.quantile(values[arm], 0.8), rel=0.02)
+
+
+def test_quantiles_cover_the_same_times_under_a_ramp():
+    rng, contrast = np.random.default_rng(0), Contrast(quantile=0.5)
+    chance = np.repeat([0.05, 0.5], 20_000)
+    arm, values = rng.random(40_000) < chance, rng.lognormal(np.repeat([3, 4], 20_000), 0.5)
+    assert np.median(values[arm]) > 1.5 * np.median(values[~arm])
+    assert abs(contrast.estimates(folded(contrast, arm, chance, values)).lift) < 0.03
+
+
+KINDS = {
+    "bounded": (Contrast(bounds=(0, 100)), 1),
+    "bounded and negative": (Contrast(bounds=(-100, 50)), -1),
+    "unbounded": (Contrast(), 1),
+    "negative": (Contrast(), -1),
+    "huge": (Contrast(), 1e40),
+    "tiny": (Contrast(), 1e-40),
+    "covariate": (Contrast(covariate=True), 1),
+    "ratio": (Contrast(ratio=True), 1),
+    "quantile": (Contrast(quantile=0.8), 1),
+    "negative quantile": (Contrast(quantile=0.2), -1),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_intervals_end_where_the_tests_stop_excluding(kind):
+    (contrast, factor), (arm, chance, values, orders) = KINDS[kind], shop()
+    state = folded(contrast, arm, chance, factor * values, orders, orders)
+    found = contrast.figures(state, 0.05, 0.001)
+    assert found.lower < found.difference < found.upper
+    assert found.lift_lower < math.copysign(0.5, factor) < found.lift_upper
+    ends = (1, 0.05, found.lower, found.lift_lower), (-1, 0.001, found.upper, found.lift_upper)
+    for side, alpha, difference, lift in ends:
+        for step in (-1e-4, 1e-4):
+            limits = (lift + side * step, 0.0), (0.0, difference + side * step * abs(factor))
+            for limit in limits:
+                assert shows(contrast.parameters, state, side, *limit, -math.log(alpha)) == (step < 0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("value", [0.0, 0.7])
+def test_equal_values_never_differ_in_whatever_order_the_arms_come(kind, value):
+    contrast, factor = KINDS[kind]
+    state = folded(contrast, np.arange(600) >= 300, 0.5, factor * value)
+    found = contrast.figures(state, 0.3, 0.3)
+    assert found.lower <= 0 <= found.upper
+    assert found.lift_lower <= 0 <= found.lift_upper
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("arms", "chance"), [([], 0.5), ([1, 1], 0.5), ([0, 1, 0], 1.0)])
+def test_with_nothing_to_compare_the_units_are_counted_and_nothing_is_shown(kind, arms, chance):
+    contrast, factor = KINDS[kind]
+    state = folded(contrast, arms, chance, factor * (1 + np.array(arms)))
+    found = contrast.figures(state, 0.05, 0.05)
+    assert (found.n, found.control_n) == (arms.count(1), arms.count(0))
+    assert math.isnan(found.difference)
+    assert found.lower < 0 < found.upper
+
+
+def test_the_means_are_plain_and_the_difference_is_not_fooled_by_a_ramp():
+    arm, chance, values, _ = shop(n=100_000, lift=0, chances=(0.05, 0.5))
+    found = Contrast().estimates(folded(Contrast(), arm, chance, values))
+    assert (found.mean, found.control_mean) == pytest.approx((values[arm].mean(), values[~arm].mean()))
+    assert found.mean > 1.15 * found.control_mean
+    assert found.adjusted
+    assert abs(found.lift) < 0.03
+
+
+def test_a_rise_from_nothing_has_a_lower_end_to_its_lift():
+    arm = np.arange(2000) % 2 == 1
+    for contrast in (Contrast(bounds=(0, 1)), Contrast()):
+        found = contrast.figures(folded(contrast, arm, 0.5, np.arange(2000) % 4 == 1), 0.05, 0.05)
+        assert found.lift_lower > 5
+        assert found.lift_upper == math.inf
+
+
+@pytest.mark.parametrize("quantile", [0.5, 0.99])
+def test_the_cap_is_the_quantile_of_the_earlier_non_zero_values(quantile):
+    rng, state = np.random.default_rng(0), np.zeros(CAP_SIZE)
+    values = rng.lognormal(np.repeat([3, 6, 0], 500), 1) * (rng.random(1500) < 0.7)
+    for i, value in enumerate(values):
+        earlier, cap = values[:i][values[:i] > 0], cap_of(state)
+        if len(earlier) < 20:
+            assert cap == math.inf
+        else:
+            assert 1 <= cap / np.quantile(earlier, quantile, method="inverted_cdf") <= 1.125
+        kept = min(value, cap)
+        assert capped(state, quantile, value, 2.0) == pytest.approx((kept, 2 * kept / value if value else 2))
+
+
+def test_a_tolerance_widens_the_interval_as_for_a_monitor():
+    arm, chance, values, _ = shop(chances=[0.5])
+    monitor = CompareRandomised(control="0", split={"0": 1, "1": 1}, bounds=(0, 100), split_tolerance=0.05)
+    monitor.update(values, arm=arm.astype(int).astype(str))
+    contrast, alpha = Contrast(bounds=(0, 100), split_tolerance=0.05), 0.05 * 0.95 / 2
+    found = contrast.figures(folded(contrast, arm, chance, values), alpha, alpha)
+    assert (found.lower, found.upper) == pytest.approx(monitor.interval(), rel=1e-5)
