@@ -26,13 +26,12 @@ _SAMPLE = 100_000  # events of each file
 def check(config: str, files: tuple[str, ...], against: str | None, bootstrap: str | None) -> None:
     """Validate a configuration, and say in words what it does.
 
-    With files, try it on their first 100,000 events or so: what each monitor matched and refused, and the
-    ranges that it saw.
+    With files, try it on their first 100,000 events or so: what each monitor matched and refused, the
+    ranges that it saw, and the users of each experiment.
     """
     from stopwise.pipeline.hosts.distributed.sizes import require_room
-    from stopwise.pipeline.views.terminal.check import Trial, monitor_lines, source_lines
+    from stopwise.pipeline.views.terminal.check import Trial, contents, paragraphs
     from stopwise.pipeline.views.terminal.text import safe
-    from stopwise.pipeline.views.wording.numbers import count
     from stopwise.pipeline.views.wording.settings_lint import lint_settings
 
     if against and files:
@@ -42,16 +41,13 @@ def check(config: str, files: tuple[str, ...], against: str | None, bootstrap: s
         require_room(settings.monitors)
     for remark in lint_settings(settings.monitors):
         say(remark)
-    show(f"{safe(config)} is valid, with {count(len(settings.monitors), 'monitor')}{'.' if files else ':'}")
+    show(f"{safe(config)} is valid, with {contents(settings)}{'.' if files else ':'}")
     if against:
         _compare(settings, against)
         return
     if not files:
-        for lines in (*map(source_lines, settings.sources), *map(monitor_lines, settings.monitors)):
+        for lines in paragraphs(settings):
             show("\n".join(["", *lines]))
-        for each in settings.receivers:
-            whose = ", ".join(each.monitors or ["every monitor"])
-            show(f"\n{safe(f'notify.{each.name}: its {each.kind} is told the decisions of {whose}')}")
         return
     from stopwise.pipeline.cli.compiling import announce_compiling, compile_late
     from stopwise.pipeline.formats.files.folders import expand

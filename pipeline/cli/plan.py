@@ -9,7 +9,7 @@ import click
 if TYPE_CHECKING:
     from stopwise.operators.experiments.planning import Experiment
 
-_FIXED = "z-test, read only once"
+_FIXED, _BOUNDED, _UNBOUNDED = "z-test, read only once", "betting, with split", "asymptotic, tuned"
 
 
 class _Number(click.FloatRange):
@@ -48,24 +48,36 @@ def _weights(ctx: click.Context, param: click.Parameter, text: str) -> list[floa
     help="Weights of the control, the arm with the effect, and any others.",
 )
 @click.option("--alpha", type=_Number(1e-100, 0.5), default=0.05, show_default=True, help="Over all arms.")
+@click.option(
+    "--goals", type=click.IntRange(1, 50), default=1, help="An experiment's goals, which share alpha."
+)
+@click.option("--per-day", type=_Number(min=1e-3), help="New users a day: also give an experiment's days.")
+@click.option("--window", metavar="DURATION", help="With --per-day: how long each user is followed.")
 @click.option("--format", "form", type=click.Choice(["table", "jsonl"]), default="table", show_default=True)
-def plan(form: str, **options: Any) -> None:
+def plan(form: str, goals: int, per_day: float | None, window: str | None, **options: Any) -> None:
     """Say how many events an experiment will probably take.
 
     \b
-    stopwise plan --baseline 0.05 --lift 0.1
+    stopwise plan --baseline 0.05 --lift 0.1 --per-day 2000 --window 7d
     stopwise plan --baseline 4.2 --sd 18 --bounds 0 500 --effect 0.5 --split 90:10
     stopwise plan --baseline 0.6 --lift 0 --limit -0.01
     """
     from stopwise.operators.experiments.planning import CHANCES, MOST_EVENTS, Forecast
 
-    experiment = _experiment(**options)
+    wait = _window_days(window, per_day)
+    experiment = _experiment(**options | {"alpha": options["alpha"] / goals})
     rows = [*experiment.forecasts(), Forecast(_FIXED, {}, experiment.fixed_sample())]
     counts = [[_count(n) if n <= MOST_EVENTS else None for n in row.events] for row in rows]
     if form == "jsonl":
         for row, found in zip(rows, counts, strict=True):
             events = dict(zip(map(str, CHANCES), found, strict=True))
-            click.echo(json.dumps({"method": row.method, "settings": row.settings, "events": events}))
+            record = {"method": row.method, "settings": row.settings, "events": events}
+            days = (
+                {"days": {chance: n and wait + n / per_day for chance, n in events.items()}}
+                if per_day
+                else {}
+            )
+            click.echo(json.dumps(record | days))
         return
     control, arm = experiment.means
     click.echo(f"Events, over all {len(experiment.weights)} arms, by which the decision has come")
@@ -75,10 +87,28 @@ def plan(form: str, **options: Any) -> None:
     names, width = ["", *(row.method for row in rows)], max(len(cell) for line in cells for cell in line)
     for name, line in zip(names, cells, strict=True):
         click.echo(name.ljust(max(map(len, names))) + "".join(cell.rjust(width + 3) for cell in line))
+    if per_day:
+        # An experiment bets with its split if the metric has bounds, and is asymptotic if not.
+        own = counts[[row.method for row in rows].index(_BOUNDED if experiment.bounds else _UNBOUNDED)]
+        click.echo(f"\nAn experiment with {per_day:,g} new users a day has its verdict")
+        for chance, n in zip(CHANCES, own, strict=True):
+            day = "never" if n is None else f"by day {math.ceil(wait + n / per_day):,}"
+            click.echo(f"  {day} with a chance of {chance:.0%}")
     for row in rows:
         if row.settings:
             click.echo(f"\nSettings for {row.method}:")
             click.echo("\n".join(f"  {name} = {value}" for name, value in row.settings.items()))
+
+
+def _window_days(window: str | None, per_day: float | None) -> float:
+    from stopwise.pipeline.config.durations import parse_duration
+
+    if window is not None and per_day is None:
+        raise click.UsageError("--window needs --per-day.")
+    try:
+        return 0.0 if window is None else parse_duration(window) / 86_400
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--window") from None
 
 
 def _count(n: float) -> int:

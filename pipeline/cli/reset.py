@@ -18,9 +18,8 @@ _PATIENCE = 30  # seconds
 
 @click.command()
 @click.argument("config_path", metavar="CONFIG")
-@click.option(
-    "--monitor", "-m", "monitors", metavar="NAME", multiple=True, required=True, help="May be repeated."
-)
+@click.option("--monitor", "-m", "monitors", metavar="NAME", multiple=True, help="May be repeated.")
+@click.option("--experiment", "-e", hidden=True)  # only to say what to do instead
 @key_option
 @click.option("--state", metavar="FILE", help="Reset it in this state file of `run`, and not on Kafka.")
 @click.option("--format", "form", type=click.Choice(["text", "jsonl"]), default="text", show_default=True)
@@ -28,6 +27,7 @@ _PATIENCE = 30  # seconds
 def reset(
     config_path: str,
     monitors: tuple[str, ...],
+    experiment: str | None,
     fields: list[tuple[str, str]],
     state: str | None,
     form: str,
@@ -46,6 +46,12 @@ def reset(
     from stopwise.pipeline.views.wording.numbers import count
     from stopwise.pipeline.views.wording.question import Question
 
+    named = {"experiments", *(config.experiments.listed if config.experiments else ())}
+    if experiment or named.intersection(monitors).difference(each.name for each in config.monitors):
+        raise Failure(
+            "an experiment cannot be reset, since its users have seen their arms. To try again, run it under "
+            "a new name. To count only the users who are new from now on, raise its `revision`"
+        )
     try:
         chosen = {monitor.name: monitor for monitor in find_monitors(config.monitors, monitors)}
         keys = {name: join_key(key) for name, key in keys_of(chosen.values(), parse_key(fields, ())).items()}

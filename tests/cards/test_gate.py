@@ -50,6 +50,15 @@ def test_one_arm_can_be_asked_about_alone():
         ask(feed, arm="a")
 
 
+def test_a_harmful_arm_that_is_off_holds_no_other_back():
+    for start, verdict in ((NOW - 60, "promote"), (NOW + 60, "rollback")):
+        cards = experiment(b="ship", c="stop")
+        for card in cards:
+            card["phases"].append({"start": at(start), "split": {"a": 0.5, "b": 0.5}})
+        assert (ask(fed(cards)).verdict, ask(fed(cards), arm="c").verdict) == (verdict, "rollback")
+    assert ask(fed([card | {"ended": True} for card in cards])).arm == "b"
+
+
 def test_of_two_arms_to_ship_it_names_the_greater_gain():
     for better, winner in (("higher", "c"), ("lower", "b")):
         lifts = {"b": 0.1, "c": 0.2} if better == "higher" else {"b": -0.2, "c": -0.1}

@@ -42,7 +42,10 @@ def rule(board: Board, asked: Asked, now: float) -> Ruling:
     own = {each.card.arm: each for each in written if each.card.arm in wanted}
     cards = [each.card for each in own.values()]
     winner = overall(cards).winner if cards else None
-    if harmful := [card for card in cards if card.verdict in HARMFUL]:
+    harmful = [card for card in cards if card.verdict in HARMFUL]
+    if winner or any(card.share for card in cards):  # an arm that has been turned off holds no other back
+        harmful = [card for card in harmful if card.share]
+    if harmful:
         reason = " ".join(f"{card.arm}: {card.reason}" for card in harmful)
         reason += f" To roll out {winner} alone, name that arm." if winner else ""
         return Ruling("rollback", reason, harmful[0].arm)

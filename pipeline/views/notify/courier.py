@@ -37,7 +37,7 @@ class Courier:
 
     def __init__(self, receiver: Receiver, monitors: Iterable[Monitor], say: Callable[[str], None]) -> None:
         """Raises ValueError if the address cannot be had."""
-        self.name, self._monitors, self._say = f"notify.{receiver.name}", receiver.monitors, say
+        self.name, self._wants, self._say = f"notify.{receiver.name}", receiver.wants, say
         kind = Alertmanager if receiver.kind == "alertmanager" else Webhook
         self._messages = kind({monitor.name: Question(monitor) for monitor in monitors})
         try:
@@ -62,10 +62,6 @@ class Courier:
         self.stop.set()
         self._renewer.join()
         self._client.close()
-
-    def _wants(self, record: Record) -> bool:
-        # A record about the whole input concerns every monitor.
-        return self._monitors is None or record.get("monitor") in (*self._monitors, None)
 
     def recall(self, delivered: Iterable[Record]) -> None:
         """Learn which incidents are open from the decisions that an earlier process has delivered."""

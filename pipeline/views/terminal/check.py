@@ -8,8 +8,10 @@ import numpy as np
 
 from stopwise.operators.core import Floats, Number
 from stopwise.pipeline.columns.events import Events
+from stopwise.pipeline.config.experiments import Experiment
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.config.portfolio import Experiments
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.stages.batch import ABSENT, CLIPPED, Batch
 from stopwise.pipeline.stages.fold import Keys
@@ -21,12 +23,42 @@ from stopwise.pipeline.views.terminal.letters import letter_lines
 from stopwise.pipeline.views.terminal.summary import MOST_KEYS, heading, warning_lines
 from stopwise.pipeline.views.terminal.text import ascii_signs, shorten, wrap
 from stopwise.pipeline.views.wording import sources
+from stopwise.pipeline.views.wording.experiments import experiment_terms, metric_meaning
 from stopwise.pipeline.views.wording.letters import Letters
 from stopwise.pipeline.views.wording.monitors import terms
-from stopwise.pipeline.views.wording.numbers import count, number
+from stopwise.pipeline.views.wording.numbers import count, listed, number
 from stopwise.pipeline.views.wording.question import Question, decode_result
 
 _FEW = 5  # keys or labels that are named
+
+
+def contents(config: Config) -> str:
+    sizes = {"monitor": len(config.monitors)}
+    if config.experiments:
+        sizes |= {"metric": len(config.experiments.metrics), "experiment": len(config.experiments.listed)}
+    return listed([count(n, noun) for noun, n in sizes.items() if n] or ["0 monitors"])
+
+
+def paragraphs(config: Config) -> Iterator[list[str]]:
+    """All that a configuration does."""
+    yield from map(source_lines, config.sources)
+    yield from map(monitor_lines, config.monitors)
+    if config.experiments:
+        yield _metric_lines(config.experiments)
+        yield from map(_experiment_lines, config.experiments.listed.values())
+    for each in config.receivers:
+        named = [*(each.monitors or ()), *(each.experiments or ())]
+        whose = ", ".join(named or ["every monitor" + " and experiment" * bool(config.experiments)])
+        yield wrap(f"notify.{each.name}: its {each.kind} is told the decisions of {whose}", hang="  ")
+
+
+def _metric_lines(experiments: Experiments) -> list[str]:
+    texts = (f"metrics.{name}: {metric_meaning(metric)}" for name, metric in experiments.metrics.items())
+    return [line for text in texts for line in wrap(ascii_signs(text), hang="  ")]
+
+
+def _experiment_lines(experiment: Experiment) -> list[str]:
+    return wrap(f"experiments.{experiment.name}:") + _indented(list(experiment_terms(experiment)))
 
 
 def source_lines(source: Source) -> list[str]:

@@ -12,7 +12,11 @@ from stopwise.pipeline.config.kafka import KafkaSettings
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views.board.delays import read_notice
 from stopwise.pipeline.views.terminal.text import ascii_signs, safe
-from stopwise.pipeline.views.wording.numbers import moment, three_figures
+from stopwise.pipeline.views.verdicts.experiment import arm_label
+from stopwise.pipeline.views.verdicts.rows import metric_rows
+from stopwise.pipeline.views.verdicts.scorecard import Scorecard, Unlisted, read_experiment_record
+from stopwise.pipeline.views.verdicts.unlisted import seen
+from stopwise.pipeline.views.wording.numbers import UNKNOWN, moment, three_figures
 from stopwise.pipeline.views.wording.question import Result, decode_result
 from stopwise.pipeline.views.wording.results import span
 from stopwise.pipeline.views.wording.warnings import title
@@ -56,12 +60,31 @@ def describe(value: bytes) -> str:
     """One record on one line, with nothing in it that a terminal would obey."""
     if notice := read_notice(value):
         return safe(f"{notice.type.upper():11}  {notice}")
+    if card := read_experiment_record(value):
+        return safe(ascii_signs(_experiment(card)))
     try:
         record = msgspec.json.decode(value)
         line = _dead_letter(record) if record["type"] == "dead_letter" else _reading(decode_result(value))
     except (msgspec.DecodeError, LookupError, TypeError, ValueError, AttributeError):
         line = f"not a stopwise record: {value!r:.200}"
     return safe(line)
+
+
+def _experiment(card: Scorecard | Unlisted) -> str:
+    if isinstance(card, Unlisted):
+        return f"{'unlisted':11}  {card.experiment}  {seen(card)}; the configuration lacks it"
+    parts = [f"{card.experiment} {card.arm}", f"users={card.n:,}"]
+    if card.type == "verdict":
+        parts += [arm_label(card).upper(), *([f"at {moment(card.decided_at)}"] if card.decided_at else [])]
+        return "  ".join([f"{'VERDICT':11}", *parts, card.reason])
+    parts.append(arm_label(card).lower())
+    for row in metric_rows(card):
+        if row.role != "watch" and row.users:
+            parts.append(
+                f"{row.name} {row.lift} ({row.finding if row.interval == UNKNOWN else row.interval})"
+            )
+    parts += ["ended"] if card.ended else [f"at {moment(card.time)}"] if card.time else []
+    return "  ".join([f"{'scorecard':11}", *parts])
 
 
 def _dead_letter(record: Record) -> str:

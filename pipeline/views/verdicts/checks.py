@@ -6,6 +6,7 @@ import msgspec
 
 from stopwise.pipeline.views.verdicts.experiment import arm_counts
 from stopwise.pipeline.views.verdicts.scorecard import MetricResult, Scorecard
+from stopwise.pipeline.views.wording.experiments import percent, shares
 from stopwise.pipeline.views.wording.numbers import count, listed, minute, number, three_figures
 from stopwise.pipeline.views.wording.warnings import in_order, title
 
@@ -103,13 +104,13 @@ def _broken_split(card: Scorecard) -> str:
     if not (broken := card.broken_split):
         return "The arms' sizes do not fit the split."
     total, weights = max(sum(broken.counts.values()), 1), sum(broken.split.values()) or 1
-    shares = [
-        f"{name} had {_percent(n / total)} (planned: {_percent(broken.split.get(name, 0) / weights)})"
+    found = [
+        f"{name} had {percent(n / total)} (planned: {percent(broken.split.get(name, 0) / weights)})"
         for name, n in broken.counts.items()
     ]
     when = f"By {minute(broken.time)}, of" if broken.time else "Of"
     phase = f" in phase {broken.phase + 1}" if len(card.phases) > 1 else ""
-    return f"Users are not divided as planned. {when} {count(total, 'user')}{phase}, {listed(shares)}."
+    return f"Users are not divided as planned. {when} {count(total, 'user')}{phase}, {listed(found)}."
 
 
 def _would_be(metric: MetricResult, lift: float | None) -> str:
@@ -117,19 +118,9 @@ def _would_be(metric: MetricResult, lift: float | None) -> str:
     return f"the lift in {metric.name} would be {shown}"
 
 
-def _percent(share: float) -> str:
-    return number(float(f"{share:.3g}"), "share")
-
-
 def phases(card: Scorecard) -> list[tuple[str, str]]:
     """When each began, and its split."""
-    return [
-        (
-            minute(phase.start) if phase.start else "the start",
-            ", ".join(f"{name} {_percent(share)}" for name, share in phase.split.items()),
-        )
-        for phase in card.phases
-    ]
+    return [(minute(each.start) if each.start else "the start", shares(each.split)) for each in card.phases]
 
 
 def remarks(cards: Sequence[Scorecard]) -> list[str]:
@@ -142,7 +133,7 @@ def _remarks(cards: Sequence[Scorecard]) -> Iterator[str]:
         names = listed([f"{name!r} ({n:,})" for name, n in strays.items()], 5)
         yield f"Exposures to an arm that is not in the split were left out: {names}."
     if changed := max(card.changed_arm for card in cards):
-        yield f"{_percent(changed)} of users changed arm with a phase. They count in their first arm."
+        yield f"{percent(changed)} of users changed arm with a phase. They count in their first arm."
     metrics = [metric for card in cards for metric in card.metrics]
     for name, cap in {metric.name: metric.cap for metric in metrics if metric.cap is not None}.items():
         yield f"{name} is capped at {number(float(f'{cap:.3g}'), 'plain')} for each user."

@@ -39,7 +39,7 @@ class Overall(msgspec.Struct, kw_only=True):
     label: str
     headline: str
     winner: str | None  # the arm to ship
-    harmful: list[str]  # the arms to turn off
+    harmful: list[str]  # the arms to turn off: they do harm, and still get users
     users: int  # whose window has closed, over all arms
     open: int
     days: float | None  # since the first exposure
@@ -50,7 +50,7 @@ class Overall(msgspec.Struct, kw_only=True):
     @property
     def order(self) -> tuple[bool, int, str]:
         """Running ones first. A harmful arm is urgent whatever the others do."""
-        verdicts = [self.verdict, *(arm.verdict for arm in self.arms if arm.verdict in HARMFUL)]
+        verdicts = [self.verdict, *(arm.verdict for arm in self.arms if arm.arm in self.harmful)]
         return self.ended, min(_place(verdict, URGENCY) for verdict in verdicts), self.name
 
 
@@ -91,7 +91,7 @@ def overall(cards: Sequence[Scorecard]) -> Overall:
         label=arm_label(lead),
         headline=_headline(lead, cards),
         winner=lead.arm if shipping else None,
-        harmful=[card.arm for card in cards if card.verdict in HARMFUL],
+        harmful=[card.arm for card in cards if card.verdict in HARMFUL and card.share],
         users=sum(each.n for each in counts),
         open=sum(each.open for each in counts),
         days=_age(lead),
@@ -117,8 +117,10 @@ def _age(card: Scorecard) -> float | None:
 def _headline(lead: Scorecard, cards: Sequence[Scorecard]) -> str:
     """What to do, in a sentence for each kind of arm."""
 
+    off = [card.arm for card in cards if card.verdict in HARMFUL and not card.share]
+
     def having(verdict: str) -> list[str]:
-        return [card.arm for card in cards if card.verdict == verdict]
+        return [card.arm for card in cards if card.verdict == verdict and card.arm not in off]
 
     said = []
     if lead.verdict == "ship":
@@ -129,6 +131,8 @@ def _headline(lead: Scorecard, cards: Sequence[Scorecard]) -> str:
         said.append(f"Stop {listed(stopped)}: {'it does' if len(stopped) == 1 else 'they do'} harm.")
     if early := having("early_harm"):
         said.append(f"Pause {listed(early)}: {'it shows' if len(early) == 1 else 'they show'} early harm.")
+    if off:
+        said.append(f"{listed(off)} showed harm, and {'is' if len(off) == 1 else 'are'} off.")
     if flawed := having("untrustworthy"):
         said.append(f"Do not act on {listed(flawed)}: the data failed a check.")
     if lead.verdict == "continue":

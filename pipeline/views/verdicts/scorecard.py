@@ -115,6 +115,14 @@ class Scorecard(msgspec.Struct, kw_only=True, gc=False):
     metrics: tuple[MetricResult, ...] = ()
 
     @property
+    def share(self) -> float:
+        """The arm's share of new users: none once a phase has turned it off, or the experiment has ended."""
+        begun = [each for each in self.phases[1:] if each.start and self.time and each.start <= self.time]
+        if self.ended or not self.phases:
+            return float(not self.ended)
+        return (begun[-1] if begun else self.phases[0]).split.get(self.arm, 0.0)
+
+    @property
     def declared(self) -> list[str]:
         """All the experiment's arms but the control, in the order of its splits."""
         names = dict.fromkeys([*(name for phase in self.phases for name in phase.split), self.arm])
