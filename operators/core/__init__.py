@@ -9,6 +9,7 @@ from stopwise.operators.core.columns import as_text as as_text
 from stopwise.operators.core.columns import factorise as factorise
 from stopwise.operators.core.jit import Floats as Floats
 from stopwise.operators.core.jit import Ints as Ints
+from stopwise.operators.core.jit import borrow as borrow
 from stopwise.operators.core.jit import kernel as kernel
 from stopwise.operators.core.method import Method as Method
 from stopwise.operators.core.method import State as State

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import compress, islice, repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -24,16 +24,11 @@ from stopwise.pipeline.stages.incidents import Incidents
 from stopwise.pipeline.stages.keys import require_keys
 from stopwise.pipeline.stages.observe import Decided, Observation
 from stopwise.pipeline.stages.openings import Openings
-from stopwise.pipeline.stages.records import Record, Refusal
+from stopwise.pipeline.stages.records import Applied, Record, Refusal
 from stopwise.pipeline.stages.tallies import ARMS, NOTHING, RESETS, Tallies
 
 _LOADED_BYTES = 1 << 20  # of states, that are loaded together
 _decode_state_key = msgspec.json.Decoder(tuple[str, int, str]).decode
-
-
-class Applied(NamedTuple):
-    decisions: list[tuple[int, Record]]  # each with the position of the event that decided it
-    refusals: list[Refusal]
 
 
 class Keys:

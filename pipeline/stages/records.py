@@ -28,6 +28,11 @@ class Refusal(NamedTuple):
     fault: Fault
 
 
+class Applied(NamedTuple):
+    decisions: list[tuple[int, Record]]  # each with the position of the event that decided it
+    refusals: list[Refusal]
+
+
 def update(
     monitor: Monitor, key: str, reading: Reading, refused: int, tally: Sequence[int] | None = None
 ) -> Record:

@@ -8,8 +8,8 @@ import numpy as np
 from stopwise.operators.core import Ints
 from stopwise.pipeline.clock import Clock
 from stopwise.pipeline.stages.batch import Batch
-from stopwise.pipeline.stages.fold import Applied, Keys
-from stopwise.pipeline.stages.records import Record
+from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.records import Applied, Record
 
 _MOST_KEYS = 32  # in a batch that is traced
 _LOG_STOPS = np.unique(np.ceil(10 ** (np.arange(12, 180) / 12)).astype(np.int64))

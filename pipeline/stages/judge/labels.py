@@ -1,0 +1,82 @@
+"""What the labels of a batch mean, as numbers for the compiled loop."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from stopwise.operators import StateError
+from stopwise.operators.core import Floats
+from stopwise.pipeline.config.portfolio import Experiments
+from stopwise.pipeline.stages.batch import Batch
+from stopwise.pipeline.stages.judge.definition import table_identity
+from stopwise.pipeline.stages.judge.layout import code, codes
+from stopwise.pipeline.stages.judge.loop import LAYOUT_COLUMNS, survey
+from stopwise.pipeline.stages.judge.state import Catalogue
+from stopwise.pipeline.stages.readings import COLUMNS, LAYOUT, SEGMENTS, read_layout, read_segments
+
+
+class Meanings(NamedTuple):
+    """Each has a row for each label, which is filled in only if the batch uses the label that way."""
+
+    names: Floats
+    layouts: Floats
+    segments: Floats
+
+
+class Labels:
+    def __init__(self, experiments: Experiments) -> None:
+        listed = experiments.listed.values()
+        self._metrics = {metric.name: metric for each in listed for metric in each.metrics}
+        fields = dict.fromkeys(field for each in listed for field in each.segments)
+        self.catalogue = Catalogue(
+            *({name: i for i, name in enumerate(each)} for each in (self._metrics, fields))
+        )
+        self._layout, self._segments = (
+            lru_cache(256)(self._read_layout),
+            lru_cache(1 << 14)(self._read_segments),
+        )
+
+    def meanings(self, batch: Batch) -> Meanings:
+        """Raises StateError for a batch that gather could not have made, since the loop indexes unchecked."""
+        labels, width = batch.labels, batch.values.shape[1]
+        uses = np.zeros((SEGMENTS + 1, len(labels)), np.bool_)
+        layouts = np.empty((len(labels), LAYOUT_COLUMNS + 3 * len(self._metrics)))
+        segments = np.empty((len(labels), len(self.catalogue.fields)))
+        try:
+            if (
+                width < COLUMNS
+                or batch.flags is None
+                or not survey(batch.rows, batch.values, batch.flags, uses)
+            ):
+                raise ValueError("an entry is out of range")
+            used = np.flatnonzero(uses[LAYOUT]).tolist()
+            layouts[used] = [self._layout(labels[i], width) for i in used] or 0.0
+            if self.catalogue.fields and (used := np.flatnonzero(uses[SEGMENTS]).tolist()):
+                segments[used] = [self._segments(labels[i]) for i in used]
+        except (ValueError, msgspec.DecodeError) as error:
+            raise StateError(f"a batch of experiments is corrupt: {error}") from None
+        return Meanings(codes(labels), layouts, segments)
+
+    def _read_layout(self, label: str, width: int) -> list[float]:
+        if not label:
+            return [math.nan, *[0.0] * 3 * len(self._metrics)]
+        layout = read_layout(label)
+        row = [code(table_identity(layout.source, layout.revision))]
+        for name, metric in self._metrics.items():
+            columns = [own.get(name, 0) for own in (layout.values, layout.denominators, layout.covariates)]
+            if not all(column == 0 or COLUMNS <= column < width for column in columns):
+                raise ValueError(f"it has no column for {name}")
+            # A batch from before a metric was defined anew may have it in another form.
+            row += columns if bool(columns[1]) == (metric.denominator is not None) else [0, 0, 0]
+        return row
+
+    def _read_segments(self, label: str) -> list[float]:
+        """NaN if the field was not asked, and infinite if the unit has no value."""
+        values = read_segments(label) if label else {}
+        return [
+            math.nan if field not in values else math.inf if (value := values[field]) is None else code(value)
+            for field in self.catalogue.fields
+        ]
