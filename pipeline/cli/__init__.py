@@ -2,6 +2,7 @@
 
 import click
 
+from stopwise.pipeline.cli.apply import apply
 from stopwise.pipeline.cli.check import check
 from stopwise.pipeline.cli.dashboard import dashboard
 from stopwise.pipeline.cli.errors import Commands
@@ -22,6 +23,7 @@ def main() -> None:
     """Anytime-valid statistics for event streams."""
 
 
+main.add_command(apply)
 main.add_command(check)
 main.add_command(plan)
 main.add_command(dashboard)

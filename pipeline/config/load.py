@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -76,17 +76,6 @@ class Config:
     @property
     def has_clock(self) -> bool:
         return bool(self.input.time or self.sources)
-
-    def running(self, monitors: Sequence[Monitor]) -> "Config":
-        """With a group's monitors in place of ours, and the sources and fields that those depend on."""
-        sources = {each.name: each for each in (*self.sources, *filter(None, (m.source for m in monitors)))}
-        tables = enrolled(sources.values(), monitors, self.experiments)
-        config = replace(self, monitors=tuple(monitors), sources=tables)
-        others = {
-            name: each for reader in config.readers for name, each in reader.computed.definitions.items()
-        }
-        missing = {name: each for name, each in others.items() if name not in self.fields.definitions}
-        return replace(config, fields=replace(self.fields, definitions=self.fields.definitions | missing))
 
     def monitors_on(self, source: Source) -> list[Monitor]:
         return [each for each in self.monitors if each.source and each.source.name == source.name]

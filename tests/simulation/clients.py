@@ -10,7 +10,7 @@ from stopwise.pipeline import broker
 from stopwise.pipeline.broker import OffsetLost, Partition, Unavailable
 from stopwise.pipeline.broker.client import USUAL_SIZES, Closing, PartitionedMessages, PartitionRecords
 from stopwise.pipeline.broker.cluster import Topic
-from stopwise.pipeline.hosts.distributed.worker import Environment
+from stopwise.pipeline.hosts.distributed.environment import Environment
 from tests.simulation.kafka import Transaction
 
 _IDLE_SECONDS = 0.06  # at least, for a read that finds nothing: idle steps would be most of a run

@@ -57,6 +57,11 @@ class Outbox(ABC):
         for shard in range(self.shards):
             self.put(role, data, None, shard)
 
+    def herald(self, role: str, data: bytes) -> None:
+        """For every shard, before the batches that are put after it."""
+        for shard in range(self.shards):
+            self.put(role, data, None, shard)
+
     def update(self, record: Record) -> None:
         self.put("updates", records.encode(record), records.topic_key(record))
 

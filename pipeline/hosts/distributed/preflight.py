@@ -1,8 +1,10 @@
 """All for which a worker refuses a configuration. `stopwise check --against kafka` runs the same checks."""
 
 from stopwise.pipeline.broker import Cluster, Sizes, topics
+from stopwise.pipeline.clock import Clock
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.formats.decoder import Decoder
+from stopwise.pipeline.hosts.distributed.changes.plan import at_start
 from stopwise.pipeline.hosts.distributed.meta import Meta
 from stopwise.pipeline.hosts.distributed.sizes import require_room
 
@@ -14,11 +16,14 @@ def require_runnable(config: Config) -> None:
     require_room(config.monitors)
 
 
-def require_compatible(config: Config, cluster: Cluster, meta: Meta) -> Sizes:
+def require_compatible(config: Config, cluster: Cluster, meta: Meta, clock: Clock) -> Sizes:
     """With the group's topics and what they hold, as far as they exist. Nothing is written."""
     if cluster.describe(meta.topic):
         meta.refresh()
-    meta.require_compatible()
+    meta.require_host()
+    if meta.in_use():
+        meta.check_layout()
+    at_start(config, meta, clock)
     sizes = topics.check_topics(cluster, config.kafka)
     require_room(config.monitors, config.kafka.topic("state"), sizes.state)
     return sizes

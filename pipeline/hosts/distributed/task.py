@@ -37,11 +37,20 @@ _PATIENCE = 10  # seconds for a commit or a read. It doubles each time that it r
 _MOST_PATIENCE = 60
 
 
+@dataclass
+class Latest:
+    """The newest edition that a worker is ready to run."""
+
+    edition: int
+    config: Config
+
+
 @dataclass(frozen=True)
 class Shared:
-    """What the tasks of one worker share."""
+    """What the tasks of one worker share. `config` is the worker's own file; see `Task.running`."""
 
     config: Config
+    latest: Latest
     clock: Clock
     client: Client
     cluster: Callable[[KafkaSettings], Cluster]
@@ -80,6 +89,7 @@ class Task(ABC):
         self.positions: dict[Partition, int] = {}  # replaced, never changed, since other threads read it
         self.stopping = threading.Event()
         self.assignment: Assignment | None = None
+        self.edition = 0  # the one that it runs
         self.stalls = StallDetector(self.clock)
         # The id outlives our connections, so that a new writer settles the transaction of the last one.
         self.transactional_id = f"{self.settings.group}.{name}.{self.clock.token()}"
@@ -104,6 +114,16 @@ class Task(ABC):
 
     def finish(self) -> None:  # noqa: B027
         """Last steps before a clean stop."""
+
+    def running(self) -> Config:
+        """For `take_over`: what the group runs now."""
+        config = self.meta.running(self.group)
+        self.edition = self.meta.edition.number
+        return config
+
+    def has_taken(self, edition: int) -> bool:
+        """For other threads."""
+        return self.edition >= edition and self.waiting_for is None
 
     def start(self) -> None:
         self.thread = self.clock.start(self.name, self._run)
@@ -156,7 +176,7 @@ class Task(ABC):
                 if self.clock.monotonic() - assigned_at > self.settings.session_seconds + _PATIENCE:
                     raise Unavailable(f"the rebalance of group {self.group} does not end")
                 continue
-            if assignment is not self.assignment:
+            if assignment is not self.assignment or self.edition < self.shared.latest.edition:
                 self.waiting_for, self.assignment = "its stored state", assignment
                 self.take_over(assignment)
                 self._taken_at = self.clock.monotonic()

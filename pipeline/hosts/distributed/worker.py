@@ -1,9 +1,9 @@
-"""A worker: a task for each stage, and two threads that start them and watch over them."""
+"""A worker: a task for each stage, and threads that start them, watch over them and bring them changes."""
 
 import threading
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from functools import partial
 
 from prometheus_client import CollectorRegistry, Counter, Gauge
 from prometheus_client.core import Metric
@@ -16,21 +16,23 @@ from stopwise.pipeline.broker import (
     Partition,
     Sizes,
     Unavailable,
-    connect,
     topics,
 )
 from stopwise.pipeline.broker.client import MAX_MESSAGE_BYTES
-from stopwise.pipeline.clock import SYSTEM_CLOCK, Clock
-from stopwise.pipeline.config.kafka import KafkaSettings
 from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.hosts.distributed.changes.follow import Follower
+from stopwise.pipeline.hosts.distributed.changes.plan import at_start, publish
+from stopwise.pipeline.hosts.distributed.changes.summary import changes
 from stopwise.pipeline.hosts.distributed.compiling import compile_transport
+from stopwise.pipeline.hosts.distributed.edition import Edition
+from stopwise.pipeline.hosts.distributed.environment import Environment
 from stopwise.pipeline.hosts.distributed.fold.task import FoldTask
 from stopwise.pipeline.hosts.distributed.meta import Meta
 from stopwise.pipeline.hosts.distributed.metrics import lag, time_metrics
 from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.preflight import require_compatible, require_runnable
 from stopwise.pipeline.hosts.distributed.sizes import record_bytes
-from stopwise.pipeline.hosts.distributed.task import Shared, Task, log
+from stopwise.pipeline.hosts.distributed.task import Latest, Shared, Task, log
 from stopwise.pipeline.stages.compiling import compile_stages
 from stopwise.pipeline.stages.fold import Fold, compile_fold
 from stopwise.pipeline.views.metrics import Metrics
@@ -40,29 +42,19 @@ _STUCK_SECONDS = 120
 _STOP_SECONDS = {"route": 5, "fold": 15}  # within the 30 s that Kubernetes gives
 
 
-@dataclass(frozen=True)
-class Environment:
-    """All of the world that a worker touches."""
-
-    clock: Clock = SYSTEM_CLOCK
-    client: Callable[[KafkaSettings], Client] = connect
-    cluster: Callable[[KafkaSettings], Cluster] = Cluster
-
-
-SYSTEM = Environment()
-
-
 class Worker(Collector):
     """A host's subclass names these three, and makes the tasks."""
 
     meta: type[Meta]
     outbox: type[Outbox]
     topic_configs: topics.Configs
+    app: str | None = None  # the id of the Faust app
 
     def __init__(self, config: Config, registry: CollectorRegistry, environment: Environment) -> None:
         self._config, self._registry = config, registry
         self._environment, self._clock = environment, environment.clock
         self.started = threading.Event()
+        self._latest = Latest(0, config)
         self._tasks: list[Task] = []  # in the order of the flow
         self._cluster: Cluster | None = None
         self._error: Exception | None = None
@@ -138,20 +130,21 @@ class Worker(Collector):
         deadline = self._clock.monotonic() + settings.connect_seconds
         while True:
             try:
-                sizes = self._prepare(cluster, client)
+                sizes, edition = self._prepare(cluster, client)
                 break
             except Unavailable:  # a broker that has just started, or topics that another worker is creating
                 if self._clock.monotonic() > deadline:
                     raise
                 self._clock.sleep(0.3)
         log.info("loading the methods; the first time on a machine, they are compiled")
-        for monitor in config.monitors:  # it can take seconds, which the group should not wait for
-            compile_fold(monitor)
-        compile_stages(config)
+        self._latest = Latest(edition.number, edition.config(config))
+        for each in (config, self._latest.config):  # it can take seconds, which the group should not wait for
+            self._get_ready(each)
         compile_transport()
         self._last_answer = self._clock.monotonic()
         shared = Shared(
             config,
+            self._latest,
             self._clock,
             client,
             self._environment.cluster,
@@ -171,9 +164,25 @@ class Worker(Collector):
                     task.start()
                 self._tasks = tasks
                 self.started.set()
+                self._clock.start(
+                    "changes", partial(self._follow, Follower(shared, cluster, self._get_ready))
+                )
 
-    def _prepare(self, cluster: Cluster, client: Client) -> Sizes:
-        """Create the topics and register the monitors."""
+    def _get_ready(self, config: Config) -> None:
+        for monitor in config.monitors:
+            compile_fold(monitor)
+        compile_stages(config)
+        self.metrics.expect(monitor.name for monitor in config.monitors)
+
+    def _follow(self, follower: Follower) -> None:
+        try:
+            follower.run(lambda: self._tasks, self._stopping)
+        except Exception as error:
+            if not self._stopping.is_set():
+                self._error = error
+
+    def _prepare(self, cluster: Cluster, client: Client) -> tuple[Sizes, Edition]:
+        """Create the topics, and give the group our file."""
         config, settings = self._config, self._config.kafka
         for topic in topics.create_inputs(cluster, settings):
             log.warning("the input topic %s did not exist, so it was created", topic)
@@ -183,9 +192,13 @@ class Worker(Collector):
         topics.create_topics(cluster, settings, topics.needed_roles(config.sources), configs)
         with client.reader() as reader:
             meta = self.meta(config, cluster, reader)
-            sizes = require_compatible(config, cluster, meta)
-            meta.register(client)
-        return sizes
+            sizes = require_compatible(config, cluster, meta, self._clock)
+            publish(partial(at_start, config, meta, self._clock), meta, client, self._clock)
+            meta.register(client, self.app)
+            running = meta.running(settings.group)
+        if differing := dict.fromkeys(change.heading for change in changes(config, running, running)):
+            log.info("the group runs other definitions than this file has, of %s", ", ".join(differing))
+        return sizes, meta.edition
 
     def _probe(self, cluster: Cluster) -> None:
         partitions = [where for task in self._tasks for where in task.positions]
@@ -228,5 +241,5 @@ class Worker(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield lag(self._tasks, self._ends)
-        if self._config.has_clock:
-            yield from time_metrics(self._config, self._tasks, self._clock)
+        if (config := self._latest.config).has_clock:
+            yield from time_metrics(config, self._tasks, self._clock)

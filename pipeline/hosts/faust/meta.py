@@ -1,15 +1,14 @@
 """The meta topic, where the client id "" stands for the last worker to start."""
 
-from stopwise.pipeline.hosts.distributed.meta import Deployed, Meta
+from stopwise.pipeline.hosts.distributed.meta import Meta
 
 
 class AppMeta(Meta):
     host = "faust"
 
-    def running(self, group: str) -> list[Deployed]:
+    def _workers(self, group: str) -> set[str]:
         """Faust's group does not show who has which monitors, so every worker follows the newest."""
-        self.refresh()
-        return [self._deployed("")]
+        return {""}
 
     def _worker_name(self) -> str:
         return ""

@@ -7,7 +7,7 @@ from stopwise.pipeline.broker import Assignment, Sizes, Writer
 from stopwise.pipeline.config.kafka import KafkaSettings
 from stopwise.pipeline.hosts.distributed.outbox import Message, Outbox
 
-_LAST = 2**31
+_FIRST, _LAST = -1, 2**31
 
 
 class OrderedOutbox(Outbox):
@@ -35,6 +35,11 @@ class OrderedOutbox(Outbox):
     def broadcast(self, role: str, data: bytes) -> None:
         self._wave = _LAST
         super().broadcast(role, data)
+        self._wave = 0
+
+    def herald(self, role: str, data: bytes) -> None:
+        self._wave = _FIRST
+        super().herald(role, data)
         self._wave = 0
 
     def commit(self, writer: Writer, assignment: Assignment | None) -> None:

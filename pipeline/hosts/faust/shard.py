@@ -10,6 +10,7 @@ from contextlib import suppress
 from itertools import chain
 
 import msgspec
+from msgspec.structs import replace
 
 from stopwise.operators import StateError
 from stopwise.pipeline.broker import Partition
@@ -105,7 +106,7 @@ class SnapshotShard(FoldShard):
     def dump(self, room: int) -> tuple[Checkpoint, dict[bytes, bytes]]:
         """The records of a snapshot, and what `checkpoint` becomes once they are delivered."""
         last = self.checkpoint
-        checkpoint = Checkpoint(self.position, last.serial + 1, self.intake.dump(), last.retired)
+        checkpoint = replace(last, offset=self.position, serial=last.serial + 1, intake=self.intake.dump())
         sections = {snapshots.GENERAL: [_CHECKPOINT.dump(checkpoint)], **self.dormant}
         for owner, seen in self.remembered.seen.items():
             sections[snapshots.GENERAL] += map(PART.dump, in_parts(owner, seen.dump(), room))

@@ -11,11 +11,12 @@ from prometheus_client import CollectorRegistry
 from stopwise.pipeline.broker import Cluster, KafkaFailure, topics
 from stopwise.pipeline.clock import Thread
 from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.hosts.distributed.environment import SYSTEM, Environment
 from stopwise.pipeline.hosts.distributed.keyed.task import keyed_tasks
 from stopwise.pipeline.hosts.distributed.route.task import RouteTask
 from stopwise.pipeline.hosts.distributed.shards.snapshots import GENERAL, PartKey, Version
 from stopwise.pipeline.hosts.distributed.task import Shared, Task
-from stopwise.pipeline.hosts.distributed.worker import SYSTEM, Environment, Worker
+from stopwise.pipeline.hosts.distributed.worker import Worker
 from stopwise.pipeline.hosts.faust.assignment import AssignedClient, FaustAssignment
 from stopwise.pipeline.hosts.faust.fold import SnapshotFold
 from stopwise.pipeline.hosts.faust.meta import AppMeta
@@ -43,7 +44,7 @@ class FaustWorker(Worker):
     ) -> None:
         super().__init__(config, registry, environment)
         self._app, self._waiting_since = app, self._clock.monotonic()
-        self.assignment = FaustAssignment()
+        self.app, self.assignment = app.group, FaustAssignment()
         self.fold: SnapshotFold | None = None
         self.failure: Exception | None = None
         self._table = table
@@ -98,7 +99,9 @@ class FaustWorker(Worker):
         self.fold = SnapshotFold(shared, self._table)
         # Route reads past Faust's streams, which cost far more for each record and show aborted transactions.
         routes: list[Task] = [RouteTask(shared)] if shared.config.kafka.topics else []
-        if shared.config.has_clock:  # it must run even while nothing is fed, or event time would stand still
+        if (
+            shared.latest.config.has_clock
+        ):  # it must run even while nothing is fed, or event time would stand still
             self._feed = FeedRoute(shared, self._app)
             routes.append(self._feed)
         return [*routes, *keyed_tasks(shared), self.fold]

@@ -8,11 +8,12 @@ from prometheus_client import CollectorRegistry, ProcessCollector, disable_creat
 
 from stopwise.pipeline.broker import Cluster, Refused, topics
 from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.hosts.distributed.environment import SYSTEM, Environment
 from stopwise.pipeline.hosts.distributed.keyed.task import keyed_tasks
 from stopwise.pipeline.hosts.distributed.meta import Meta
 from stopwise.pipeline.hosts.distributed.route.task import RouteTask
 from stopwise.pipeline.hosts.distributed.task import Shared, Task, log
-from stopwise.pipeline.hosts.distributed.worker import SYSTEM, Environment, Worker
+from stopwise.pipeline.hosts.distributed.worker import Worker
 from stopwise.pipeline.hosts.kafka import garbage
 from stopwise.pipeline.hosts.kafka.state.task import ChangelogFold
 from stopwise.pipeline.hosts.kafka.transactions.hanging import Hanging
@@ -26,7 +27,6 @@ class KafkaWorker(Worker):
     def __init__(self, config: Config, environment: Environment = SYSTEM) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         super().__init__(config, CollectorRegistry(), environment)
-        self._hanging = Hanging(config, self._clock)
 
     def serve(self, stop: threading.Event) -> None:
         """Answer HTTP, and `run`."""
@@ -44,10 +44,11 @@ class KafkaWorker(Worker):
             self.run(stop)
 
     def _new_tasks(self, shared: Shared) -> list[Task]:
+        self._hanging = Hanging(shared.latest.config, self._clock)
         return [RouteTask(shared), *keyed_tasks(shared), ChangelogFold(shared)]
 
     def settle(self, cluster: Cluster, transactional_id: str) -> None:
-        Hanging(self._config, self._clock).before_reuse(cluster, transactional_id)
+        Hanging(self._latest.config, self._clock).before_reuse(cluster, transactional_id)
 
     def _probe(self, cluster: Cluster) -> None:
         super()._probe(cluster)

@@ -58,10 +58,14 @@ class Metrics(Collector):
         self._decisions = Counter(
             "stopwise_decisions", "Decisions emitted.", ["monitor", "type"], registry=registry
         )
-        for name in monitors:  # `increase` misses the first count of a series that starts at 1
+        self.expect(monitors)
+        registry.register(self)
+
+    def expect(self, monitors: Iterable[str]) -> None:
+        """Start their counts at 0, since `increase` misses the first count of a series that starts at 1."""
+        for name in monitors:
             self._decisions.labels(name, "rejection")
             self._decisions.labels(name, "cleared")
-        registry.register(self)
 
     def count(self, emitted: Iterable[Record]) -> None:
         """Count the decisions and dead letters among records that have been delivered."""

@@ -6,7 +6,7 @@ few keys at a time, and folding goes on in between. Each host's subclass says ho
 
 from abc import abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -23,6 +23,7 @@ from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.shards.letters import PendingLetter
 from stopwise.pipeline.hosts.distributed.shards.shard import Shard
 from stopwise.pipeline.hosts.distributed.shuffle import batches as shuffle
+from stopwise.pipeline.hosts.distributed.shuffle.notices import Notice
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import Owner, WatermarkUpdate
 from stopwise.pipeline.stages.batch import Batch, key_indices
 from stopwise.pipeline.stages.fold import Fold, Keys
@@ -41,6 +42,7 @@ class Checkpoint(msgspec.Struct):
     serial: int = 0  # counts the writes, so an owner can tell that nobody else has written
     intake: IntakeState = msgspec.field(default_factory=IntakeState)  # as of `offset`
     retired: dict[Owner, float] = {}  # the revisions that another has replaced, and since when
+    edition: int = 0  # of the latest definitions that the shard has read
 
     @property
     def resume(self) -> int:
@@ -115,6 +117,10 @@ class FoldShard(Shard):
         return self.checkpoint.resume
 
     @property
+    def edition(self) -> int:
+        return self.checkpoint.edition
+
+    @property
     def crowded(self) -> bool:
         return self.letters_waiting > _MOST_LETTERS
 
@@ -122,6 +128,12 @@ class FoldShard(Shard):
     def replaying(self) -> bool:
         """Whether an update now could be older than one that has been sent."""
         return self.position < max(self.reported_to, self.checkpoint.offset)
+
+    def can_go_on_with(self, monitors: Sequence[Monitor]) -> bool:
+        """Whether `adopt` is all that it takes. After any other change, the state must be loaded again."""
+        wanted = {(monitor.name, monitor.revision): _own_settings(monitor) for monitor in monitors}
+        reported = {owner: _own_settings(keys.monitor) for owner, keys in self.fold.monitors.items()}
+        return reported == {owner: wanted[owner] for owner in wanted if owner in self.loaded}
 
     def adopt(self, monitor: Monitor, retired: bool = False) -> None:
         """Start to fold for a monitor, from its stored state if it has any."""
@@ -146,6 +158,9 @@ class FoldShard(Shard):
         if record.batch.times is not None:  # it is about to be merged with others
             keys.require_fit(record.batch)
         self._fold_ready(self.intake.take(record, keys.monitor.label), record.offset)
+
+    def note(self, notice: Notice) -> None:
+        self.checkpoint.edition = max(notice.edition, self.edition)
 
     def advance(self, update: WatermarkUpdate, offset: int) -> None:
         self._fold_ready(self.intake.advance(update), offset)
@@ -212,6 +227,11 @@ class FoldShard(Shard):
                 if len(own) < AT_ONCE:
                     self._next_expiry[keys] = now + (keys.monitor.expire_after or 0) / 10
         return idle
+
+
+def _own_settings(monitor: Monitor) -> dict[str, Any]:
+    """A field that its source gains makes no difference to a monitor."""
+    return monitor.table | {"source": None, "independent": monitor.independent}
 
 
 def _among(numbers: Ints, wanted: list[int]) -> Ints:

@@ -63,14 +63,10 @@ class FoldTask(ShardTask[HostShard]):
             self.shards = {where: shard for where, shard in shards.items() if shard.fold.monitors}
 
     def restore(self, oldest: Mapping[Partition, int]) -> None:
-        monitors = self.meta.monitors(self.meta.running(self.group))
+        monitors = self.running().monitors
         self._active = {monitor.name: monitor.revision for monitor in monitors}
         held = {
-            where: shard
-            for where, shard in self.shards.items()
-            if where in oldest
-            and {keys.monitor.name: keys.monitor.table for keys in shard.fold.monitors.values()}
-            == {monitor.name: monitor.table for monitor in monitors}
+            where: s for where, s in self.shards.items() if where in oldest and s.can_go_on_with(monitors)
         }
         shards = {shard.where: shard for shard in self.open_shards(oldest, held)}
         self._keep(shards)  # frees the dropped ones; a scrape sees the new ones once they have loaded

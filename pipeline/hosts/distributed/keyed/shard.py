@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
 
 import msgspec
 
@@ -10,11 +9,13 @@ from stopwise.operators import StateError
 from stopwise.pipeline.broker import Partition
 from stopwise.pipeline.clock import NEVER, SECOND
 from stopwise.pipeline.config.sources import Source
+from stopwise.pipeline.hosts.distributed.edition import stored_source
 from stopwise.pipeline.hosts.distributed.keyed.pending import Pending
 from stopwise.pipeline.hosts.distributed.shards import snapshots
 from stopwise.pipeline.hosts.distributed.shards.shard import Shard
 from stopwise.pipeline.hosts.distributed.shuffle.batches import Origin, Shuffled, output_topic
 from stopwise.pipeline.hosts.distributed.shuffle.inbox import Inbox, InboxState
+from stopwise.pipeline.hosts.distributed.shuffle.notices import Definitions, Notice, Reach
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import Owner, WatermarkUpdate
 from stopwise.pipeline.stages.batch import Batch
 from stopwise.pipeline.stages.delays import Delay
@@ -35,6 +36,8 @@ class _Snapshot(msgspec.Struct):
     relayed: dict[Owner, int] = {}  # how many entries each has passed to the next stage
     floor: int = NEVER  # how far entries have come straight from route
     told: dict[Owner, Delay] = {}  # the last delay that was made known
+    definitions: Definitions = msgspec.field(default_factory=Definitions)
+    reach: int = NEVER  # the latest time of an event that has been routed
 
 
 _FORMAT = Format(b"SWgs\x02", "a snapshot", _Snapshot)
@@ -43,7 +46,8 @@ _FORMAT = Format(b"SWgs\x02", "a snapshot", _Snapshot)
 class KeyedShard(Shard):
     """A replay gives the same output under the same numbers, so the next stage can tell a repeat.
 
-    `records` are the latest of its partition of the stage's snapshots. `source` finds a source's definition.
+    `records` are the latest of its partition of the stage's snapshots. `first_source` finds the definition
+    of a source that no router has told the shard of, as in the log of an earlier release.
     """
 
     def __init__(
@@ -52,7 +56,7 @@ class KeyedShard(Shard):
         where: Partition,
         records: Mapping[bytes, bytes],
         shards: int,
-        source: Callable[[str, int], Source],
+        first_source: Callable[[str, int], Source],
     ) -> None:
         version, sections = snapshots.latest(records)
         data = b"".join(sections.get(snapshots.GENERAL, ()))
@@ -65,11 +69,17 @@ class KeyedShard(Shard):
         self.pending = Pending()
         self.late: Counter[str] = Counter()  # by source, for whoever takes it
         self.progress: dict[Source, int] = {}  # of those that run: all output until then is pending or sent
-        self._stage, self._shards, self._source = stage, shards, cache(source)
-        self._dormant, self._named = stored.states, stored.named
+        self._stage, self._shards, self._first_source = stage, shards, first_source
+        self.definitions, self._reach = stored.definitions, stored.reach
+        self._sources: dict[Owner, Source] = {}
+        self._dormant, self.named = stored.states, stored.named
         self._relayed, self._told = defaultdict(int, stored.relayed), stored.told
         self._inputs: dict[Source, int] = {}  # the input's progress for each, as of the last update
         self._floor = stored.floor
+
+    @property
+    def edition(self) -> int:
+        return self.definitions.edition
 
     @property
     def needs_from(self) -> int:
@@ -83,21 +93,52 @@ class KeyedShard(Shard):
         super().passed(offset, size)
         self.unstored_bytes += max(size, _LEAST_RECORD_BYTES)
 
+    def _source(self, owner: Owner) -> Source:
+        if owner not in self._sources:
+            table = self.definitions.sources.get(owner)
+            self._sources[owner] = (
+                self._first_source(*owner) if table is None else stored_source(owner[0], table)
+            )
+        return self._sources[owner]
+
     def state(self, owner: Owner) -> KeyedStage:
         if owner not in self.states:
-            state = self._stage(self._source(*owner), self._shards)
+            state = self._stage(self._source(owner), self._shards)
             if owner in self._dormant:
                 state.load(self._dormant[owner])
                 del self._dormant[owner]
             self.states = self.states | {owner: state}
-            self._named.setdefault(owner, self.inbox.watermark(ROUTE).wall)
+            self.named.setdefault(owner, self.inbox.watermark(ROUTE).wall)
         return self.states[owner]
 
-    def inherit(self, last: "KeyedShard", sources: Iterable[Source]) -> None:
+    def load(self, owners: Iterable[Owner]) -> None:
+        """Those of these that are stored, so that damage shows at once."""
+        for owner in self._dormant.keys() & set(owners):
+            self.state(owner)
+
+    def inherit(self, last: "KeyedShard", owners: Iterable[Owner]) -> None:
         """Take over from a copy of the last stage's shard, to which route may have sent these until now."""
-        self.inbox.marks = last.inbox.marks
-        for owner in ((source.name, source.revision) for source in sources):
+        self.inbox.marks, self.definitions = last.inbox.marks, last.definitions
+        for owner in filter(last.named.__contains__, owners):
             self.state(owner).inherit(last.state(owner))
+
+    def note(self, notice: Notice) -> None:
+        if isinstance(notice, Reach):
+            self._reach = max(self._reach, notice.time)
+        elif notice.edition > self.edition:
+            self._redefine(notice)
+
+    def _redefine(self, definitions: Definitions) -> None:
+        changed = [
+            self.state(owner)
+            for owner in list(self.named)
+            if owner in definitions.sources and definitions.sources[owner] != self._source(owner).table
+        ]
+        self.definitions = definitions
+        for state in changed:
+            del self._sources[owner := (state.source.name, state.source.revision)]
+            self._dormant[owner] = state.dump()
+            self.states = {other: self.states[other] for other in self.states if other != owner}
 
     def apply(self, record: Shuffled) -> None:
         if record.batch.times is None:
@@ -120,7 +161,7 @@ class KeyedShard(Shard):
             self._floor = self.inbox.watermark(ROUTE).time
         self._inputs, self.progress = {}, {}
         for owner, monitors in update.sources.items():
-            if self._stage in stages_of(self._source(*owner)):
+            if self._stage in stages_of(self._source(owner)):
                 # A former owner has sent what comes of the records before `reported_to`.
                 self._run(owner, monitors, Pending() if offset < self.reported_to else self.pending)
 
@@ -143,7 +184,7 @@ class KeyedShard(Shard):
             self._told[owner] = pending.delays[state.source] = delay
 
     def _run(self, owner: Owner, monitors: list[Owner], pending: Pending) -> None:
-        state, self._named[owner] = self.state(owner), self.inbox.watermark(ROUTE).wall
+        state, self.named[owner] = self.state(owner), self.inbox.watermark(ROUTE).wall
         source, late, state.patience = state.source, state.late, self.inbox.watermark(ROUTE).patience
         sender, receiver = neighbours(self._stage, source)
         pending.receivers.add(receiver)
@@ -168,7 +209,17 @@ class KeyedShard(Shard):
         states = self._dormant | {owner: state.dump() for owner, state in self.states.items()}
         origins = self.inbox.origins.origins
         data = _FORMAT.dump(
-            _Snapshot(self.inbox.dump(), origins, states, self._named, self._relayed, self._floor, self._told)
+            _Snapshot(
+                self.inbox.dump(),
+                origins,
+                states,
+                self.named,
+                self._relayed,
+                self._floor,
+                self._told,
+                self.definitions,
+                self._reach,
+            )
         )
         self.stored_bytes = len(data)
         parts = [data[start : start + room] for start in range(0, len(data), room)]
@@ -177,10 +228,10 @@ class KeyedShard(Shard):
 
     def _pack_away_stopped(self) -> None:
         now = self.inbox.watermark(ROUTE).wall
-        for owner in [owner for owner, named in self._named.items() if named < now]:
+        for owner in [owner for owner, named in self.named.items() if named < now]:
             if state := self.states.get(owner):
                 self._dormant[owner] = state.dump()
                 self.states = {other: self.states[other] for other in self.states if other != owner}
-            if now - self._named[owner] > _KEPT:
-                del self._dormant[owner], self._named[owner]
+            if now - self.named[owner] > _KEPT:
+                del self._dormant[owner], self.named[owner]
                 self.inbox.marks.forget(owner)

@@ -19,6 +19,7 @@ from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.shards.letters import PendingLetter, add_letters
 from stopwise.pipeline.hosts.distributed.shards.task import ShardTask
 from stopwise.pipeline.hosts.distributed.shuffle import batches as shuffle
+from stopwise.pipeline.hosts.distributed.shuffle.notices import Notice, read_notice
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import (
     ALL_SOURCES,
     Owner,
@@ -46,13 +47,13 @@ class KeyedTask(ShardTask[KeyedShard]):
         self.late: Counter[str] = Counter()  # by source, since the worker started
         self._stage = stage
         self._stored_at: dict[Partition, float] = {}
-        self._monitors = {(each.name, each.revision): each for each in shared.config.monitors}
 
     def forget(self) -> None:
         self.shards = {}
 
     def restore(self, oldest: Mapping[Partition, int]) -> None:
-        self.meta.refresh()
+        self._config = config = self.running()
+        self._monitors = {(each.name, each.revision): each for each in config.monitors}
         committed = self.member.committed(list(oldest))
         # Memory is right for its position even if another worker has had the shard meanwhile.
         self.shards = {p: s for p, s in self.shards.items() if p in oldest and s.position >= oldest[p]}
@@ -64,13 +65,14 @@ class KeyedTask(ShardTask[KeyedShard]):
 
     def _open(self, where: Partition) -> KeyedShard:
         records, shards = self.read_stored([where])[where], self.settings.shards
-        sources = [source for source in self.shared.config.sources if self._stage in stages_of(source)]
+        owners = [
+            (each.name, each.revision) for each in self._config.sources if self._stage in stages_of(each)
+        ]
         with self.blaming_state(where):
-            shard = KeyedShard(self._stage, where, records, shards, self.meta.stored_source)
-            for source in sources:
-                shard.state((source.name, source.revision))
+            shard = KeyedShard(self._stage, where, records, shards, self.meta.first_source)
+            shard.load(owners)
             if self._must_inherit(shard):
-                shard.inherit(self._copy_of_last(where.partition), sources)
+                shard.inherit(self._copy_of_last(where.partition), owners)
         return shard
 
     def _must_inherit(self, shard: KeyedShard) -> bool:
@@ -83,7 +85,7 @@ class KeyedTask(ShardTask[KeyedShard]):
             Partition(self.settings.topic(role), number) for role in (stage.name, stage.snapshots)
         )
         (records,) = read_latest(cluster, reader, [stored], self.pulse)
-        copy = KeyedShard(stage, where, records, self.settings.shards, self.meta.stored_source)
+        copy = KeyedShard(stage, where, records, self.settings.shards, self.meta.first_source)
         copy.reported_to = FOREVER  # so it keeps no output
         for messages in read_between(reader, {where: copy.position}, cluster.ends([where])):
             self.pulse()
@@ -93,6 +95,8 @@ class KeyedTask(ShardTask[KeyedShard]):
                 with suppress(StateError):  # that stage's own task reports damage
                     if update := read_update(value):
                         copy.advance(update, offset)
+                    elif notice := read_notice(value):
+                        copy.note(notice)
                     else:
                         copy.apply(shuffle.Shuffled.read(offset, key, value))
         return copy
@@ -102,6 +106,11 @@ class KeyedTask(ShardTask[KeyedShard]):
         for shard in filter(self._must_inherit, self.shards.values()):
             self._store_shard(shard)
         super().step()
+
+    def note(self, shard: KeyedShard, notice: Notice) -> None:
+        if notice.edition > shard.edition:  # what waits to be sent was made by the old definitions
+            self.emit()
+        shard.note(notice)
 
     def step_seconds(self) -> float:
         return _STEP_SECONDS
@@ -194,4 +203,6 @@ class KeyedTask(ShardTask[KeyedShard]):
 
 
 def keyed_tasks(shared: Shared) -> list[KeyedTask]:
-    return [KeyedTask(stage, shared) for stage in stages_of(*shared.config.sources)]
+    return [
+        KeyedTask(stage, shared) for stage in stages_of(*shared.config.sources, *shared.latest.config.sources)
+    ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from stopwise.operators.core import Fault, Ints
 from stopwise.pipeline.broker import Assignment, Messages
-from stopwise.pipeline.clock import Clock
+from stopwise.pipeline.clock import NEVER, Clock
 from stopwise.pipeline.columns.errors import RegistryUnavailable
 from stopwise.pipeline.columns.spans import reuse_buffers
 from stopwise.pipeline.config.load import Reader
@@ -22,6 +22,7 @@ from stopwise.pipeline.hosts.distributed.route.ends import Lookup
 from stopwise.pipeline.hosts.distributed.route.progress import ProgressTracker
 from stopwise.pipeline.hosts.distributed.shuffle import batches as shuffle
 from stopwise.pipeline.hosts.distributed.shuffle import held_origins
+from stopwise.pipeline.hosts.distributed.shuffle.notices import DEFINITIONS, REACH, Reach
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import WatermarkUpdate
 from stopwise.pipeline.hosts.distributed.task import Shared, Superseded, Task, log
 from stopwise.pipeline.stages.batch import Batch
@@ -33,7 +34,7 @@ from stopwise.pipeline.stages.records import dead_letter
 from stopwise.pipeline.stages.repeats.marks import mark_events
 from stopwise.pipeline.stages.route import checked_times, event_times, route
 from stopwise.pipeline.stages.selection import Times
-from stopwise.pipeline.stages.topology import stages_of
+from stopwise.pipeline.stages.topology import STAGES, stages_of
 from stopwise.pipeline.stages.watermark import ProgressReport
 
 SILENCE_SECONDS = 2  # between looks at whether the input has moved
@@ -45,10 +46,13 @@ class Router(Task):
     def __init__(self, name: str, shared: Shared, topics: tuple[str, ...]) -> None:
         super().__init__(name, shared, topics)
         self._silence = SilenceWatch(shared.config.input)
+        self._defined: dict[str, int] = {}  # the edition that each topic has been sent
         reuse_buffers()
 
     def take_over(self, assignment: Assignment) -> None:
-        self.config = config = self.shared.config.running(self.meta.monitors(self.meta.running(self.group)))
+        self.config = config = self.running()
+        self._send_definitions()
+        self._reach = NEVER
         self._silence.open = msgspec.convert(self.meta.facts.get(_SILENCE), Silence | None)
         self.decoder = Decoder(config, scans=True)
         # Another worker's partitions may have a field that ours lack.
@@ -58,6 +62,17 @@ class Router(Task):
         self.needs_timestamps = self.decoder.needs_timestamps or bool(
             config.sources and not config.input.time
         )
+
+    def _send_definitions(self) -> None:
+        """To the last stage first, so that none gets batches by definitions that it lacks."""
+        definitions = self.meta.edition.definitions
+        roles = [*(stage.name for stage in stages_of(*self.config.sources)), "shuffle"]
+        for role in reversed(roles) if definitions.sources else ():
+            if self._defined.get(role) != self.edition:
+                outbox = Task.outbox(self)
+                outbox.broadcast(role, DEFINITIONS.dump(definitions))
+                self.commit(outbox)
+                self._defined[role] = self.edition
 
     def former_topics(self) -> list[str]:
         """Those that the watermark may still be waiting for, though nobody reads them any more."""
@@ -81,6 +96,10 @@ class Router(Task):
         origins, positions = shuffle.place(messages, decoded.records)
         dated = origins if times else shuffle.with_timestamps(origins, messages)
         readers = {reader.name: reader for reader in config.all_readers}
+        own = times or fallback
+        if own and config.sources and (reach := int(own.values.max(initial=NEVER))) > self._reach:
+            outbox.herald(STAGES[-1].name, REACH.dump(Reach(self.edition, reach)))
+            self._reach = reach
         for batch in batches if turns is None else _in_turn(batches, turns.take(decoded.records)):
             placed = batch._replace(positions=positions.take(batch.positions))
             send(outbox, readers[batch.monitor], placed, dated if batch.times is None else origins)
@@ -91,7 +110,7 @@ class Router(Task):
                     refusal, decoded.originals[i], shuffle.source(origins, int(positions[i])), revision
                 )
             )
-        if own := times or fallback:
+        if own:
             self.tracker.note(messages, decoded.records, own.values)
 
     def announce(self, report: ProgressReport, outbox: Outbox) -> None:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 from stopwise.pipeline.broker import Partition
 from stopwise.pipeline.hosts.distributed.shuffle.batches import Shuffled
+from stopwise.pipeline.hosts.distributed.shuffle.notices import Notice
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import WatermarkUpdate
 
 
@@ -22,6 +23,15 @@ class Shard(ABC):
     @abstractmethod
     def advance(self, update: WatermarkUpdate, offset: int) -> None:
         """Take news of event time."""
+
+    @abstractmethod
+    def note(self, notice: Notice) -> None:
+        """Take news of the definitions."""
+
+    @property
+    @abstractmethod
+    def edition(self) -> int:
+        """That of the latest definitions that it has read."""
 
     @property
     @abstractmethod

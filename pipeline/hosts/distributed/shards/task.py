@@ -12,9 +12,11 @@ from stopwise.pipeline.broker.reading import read_latest
 from stopwise.pipeline.hosts.distributed.shards.shard import Shard
 from stopwise.pipeline.hosts.distributed.shards.snapshots import superseded
 from stopwise.pipeline.hosts.distributed.shuffle.batches import Shuffled
+from stopwise.pipeline.hosts.distributed.shuffle.notices import Notice, read_notice
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import WatermarkUpdate, read_update
 from stopwise.pipeline.hosts.distributed.skipping import stopped_by
 from stopwise.pipeline.hosts.distributed.task import Shared, Task, log
+from stopwise.pipeline.stages.topology import FOLD, stages_of
 
 START_AFRESH = "The counts would be wrong, so start afresh under a new `group`"
 _TRIM_SECONDS = 30
@@ -56,6 +58,18 @@ class ShardTask(Task, Generic[AnyShard]):
 
     def advance(self, shard: AnyShard, update: WatermarkUpdate, offset: int) -> None:
         shard.advance(update, offset)
+
+    def note(self, shard: AnyShard, notice: Notice) -> None:
+        shard.note(notice)
+
+    def has_taken(self, edition: int) -> bool:
+        """A stage is sent no definitions while no table goes through it."""
+        sources = self.shared.latest.config.sources
+        is_told = self.name in [stage.name for stage in stages_of(*sources)] or (
+            sources and self.name == FOLD
+        )
+        shards = self.shards.values() if is_told else ()
+        return super().has_taken(edition) and all(shard.edition >= edition for shard in shards)
 
     def holdings(self) -> str:
         return f"shards {sorted(where.partition for where in self.shards)}"
@@ -101,6 +115,8 @@ class ShardTask(Task, Generic[AnyShard]):
             try:
                 if update := read_update(value):
                     self.advance(shard, update, offset)
+                elif notice := read_notice(value):
+                    self.note(shard, notice)
                 else:
                     self.apply(shard, Shuffled.read(offset, key, value))
             except StateError as error:

@@ -4,6 +4,7 @@ import msgspec
 
 from stopwise.pipeline.broker import Cluster, Reader, Refused, connect
 from stopwise.pipeline.broker.reading import read_between
+from stopwise.pipeline.clock import SYSTEM_CLOCK
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.hosts.distributed.meta import Meta
 from stopwise.pipeline.hosts.distributed.preflight import require_compatible, require_runnable
@@ -23,7 +24,7 @@ def against_group(config: Config) -> list[Effect]:
             meta.host = host  # the configuration does not say which host it is for
             effects.append(Effect(group, "keeps", "it is the Faust plugin's, so `serve` would be refused"))
         try:
-            require_compatible(config, cluster, meta)
+            require_compatible(config, cluster, meta, SYSTEM_CLOCK)
         except Refused as error:
             if not any(each.verdict == "refused" and each.detail in str(error) for each in effects):
                 effects.append(Effect(group, "refused", str(error)))
