@@ -4,11 +4,14 @@ A limit on the lift says that arm - r * control has a sign, with r = 1 + limit. 
 of its own, whose surprises are the arm's and -r times the control's. So it is bet on directly, as
 `CompareRandomised` bets on the plain difference, and no interval for the control's mean is needed.
 
-Without bounds, the range of the values seen so far, in both arms together, stands in for them. As units
-accrue, the stakes that matter shrink, and the wealth tends to a normal mixture in the sum of the squared
-surprises: the design-based confidence sequence of Ham, Bojinov, Lindon and Tingley. Before then the range
-guards against skew. A small arm that has had no large value yet looks worse than it is, but a stake that
-would profit from this is given up as soon as the other arm shows one.
+Without bounds, the log wealth of a stake f is taken as f * lead - f^2 V / 2, where V sums the squared
+surprises. Mixed over f, that is the design-based confidence sequence of Ham, Bojinov, Lindon and Tingley.
+It errs when the bettor's losses are rare and large, as when a small arm has had no big order yet. So:
+
+- V is at least the sum that is expected if each value was as likely in either arm. The large arm's big
+  orders then speak for the small arm's.
+- The term f^3 sum(y^3) / 3 counts if it is negative.
+- No stake is so large that one typical event, such as an order or a failure, would lose over half.
 
 A ratio R is linearised: its surprises are those of value - R * denominator, over the mean denominator.
 """
@@ -27,11 +30,8 @@ from stopwise.operators.contrasts.state import (
     COUNT,
     CUBES,
     DENOMINATOR,
-    DENOMINATOR_SIZES,
     FALL,
     FOURTHS,
-    GREATEST,
-    GREATEST_DENOMINATOR,
     GUESSED,
     GUESSED_DENOMINATOR,
     HAS_COVARIATE,
@@ -40,7 +40,9 @@ from stopwise.operators.contrasts.state import (
     LEAST,
     LEVEL,
     LOW,
-    PRODUCTS,
+    POOLED,
+    POOLED_YZ,
+    POOLED_ZZ,
     QUANTILE,
     RATIO,
     REACH,
@@ -52,11 +54,18 @@ from stopwise.operators.contrasts.state import (
     TOTAL,
     VARIED,
     WEIGHT,
+    YYZ,
+    YZ,
+    YZZ,
+    Z_SIZES,
+    ZZ,
+    ZZZ,
+    Z,
     edges,
     histogram,
     reach_of,
 )
-from stopwise.operators.core.jit import Floats, kernel
+from stopwise.operators.core.jit import Floats, kernel, squared
 from stopwise.operators.experiments.quantile import Histogram, wealth_apart
 from stopwise.operators.experiments.scores import Scores, mixed_wealth, out_of_reach
 from stopwise.operators.experiments.stakes import LARGE_SHARE, log_weights
@@ -64,51 +73,52 @@ from stopwise.operators.experiments.stakes import LARGE_SHARE, log_weights
 _LOG_WEIGHTS = np.array(log_weights()) + math.log1p(-LARGE_SHARE)
 # Means that agree to this share of their size may differ by rounding alone.
 _ROUNDING = 1e-9
+# Without bounds, nothing is shown until the arm and the control each have this many units.
+_FEWEST = 100
 
 
 class Summary(NamedTuple):
     """One arm, in the values' own units.
 
-    `plain` is its average, and `mean` the design's estimate. Then come the sums of its surprises' sizes
-    and powers, and the size that none of them exceeds.
+    `plain` is its average, and `mean` the design's estimate. Then come sums over its surprises, and the
+    surprise that a unit, or one event of a denominator, would give by having no value.
     """
 
     plain: float
     mean: float
     sizes: float
     squares: float
+    pooled: float
     cubes: float
-    fourths: float
-    most: float
+    loss: float
 
 
 @kernel
 def summary(p: Floats, s: Floats, arm: int) -> Summary:
-    sizes, squares, cubes, fourths = s[SIZES + arm], s[SQUARES + arm], s[CUBES + arm], s[FOURTHS + arm]
-    total, per, unit = s[GUESSED + arm] + s[SURPRISES + arm], s[WEIGHT], p[SPAN]
-    plain, most = s[TOTAL + arm] / s[COUNT + arm], s[GREATEST] - s[LEAST]
+    sizes, squares, pooled, cubes = s[SIZES + arm], s[SQUARES + arm], s[POOLED + arm], s[CUBES + arm]
+    total, unit, event = s[GUESSED + arm] + s[SURPRISES + arm], p[SPAN], s[REACH + arm]
+    plain, mean = s[TOTAL + arm] / s[COUNT + arm], total / s[WEIGHT]
     if p[KIND] == RATIO:
-        z, below = s[PRODUCTS + arm :: 2], s[DENOMINATOR + arm]
-        per = s[GUESSED_DENOMINATOR + arm] + z[0]
+        below, per = s[DENOMINATOR + arm], s[GUESSED_DENOMINATOR + arm] + s[Z + arm]
         per = per if per > 0 and below > 0 else math.nan
-        r, unit, plain = total / per, s[WEIGHT] / per, s[TOTAL + arm] / below if below > 0 else math.nan
-        # The binomial expansions of (y - r z)^k.
-        squares = max(squares - r * (2 * z[1] - r * z[4]), 0.0)
-        cubes -= r * (3 * z[2] - r * (3 * z[5] - r * z[7]))
-        fourths = max(fourths - r * (4 * z[3] - r * (6 * z[6] - r * (4 * z[8] - r * z[9]))), 0.0)
-        most = max(most, abs(r) * s[GREATEST_DENOMINATOR])
-        # The sum of |y - r z| is not kept, but it has these two bounds.
-        sizes = min(sizes + abs(r) * s[DENOMINATOR_SIZES + arm], math.sqrt(s[COUNT + arm] * squares))
-    square = unit * unit
+        plain, mean, unit = s[TOTAL + arm] / below if below > 0 else math.nan, total / per, s[WEIGHT] / per
+        # The expansions of the powers of y - mean * z.
+        squares = max(squares - mean * (2 * s[YZ + arm] - mean * s[ZZ + arm]), 0.0)
+        pooled = max(pooled - mean * (2 * s[POOLED_YZ + arm] - mean * s[POOLED_ZZ + arm]), 0.0)
+        cubes -= mean * (3 * s[YYZ + arm] - mean * (3 * s[YZZ + arm] - mean * s[ZZZ + arm]))
+        # The sum of its sizes is not kept, but has these two bounds.
+        sizes = min(sizes + abs(mean) * s[Z_SIZES + arm], math.sqrt(s[COUNT + arm] * squares))
+        event = max(event, unit * _typical(s[ZZ + arm], s[Z_SIZES + arm]))
+    plain, mean, square = p[LOW] + p[SPAN] * plain, p[LOW] + p[SPAN] * mean, unit * unit
     return Summary(
-        p[LOW] + p[SPAN] * plain,
-        p[LOW] + p[SPAN] * total / per,
-        sizes * unit,
-        squares * square,
-        cubes * square * unit,
-        fourths * square * square,
-        s[REACH + arm] * most * unit,
+        plain, mean, sizes * unit, squares * square, pooled * square, cubes * square * unit, abs(mean) * event
     )
+
+
+@kernel
+def _typical(squares: float, sizes: float) -> float:
+    """The size of the surprises that matter. For rare events it is that of one event."""
+    return 2 * squares / sizes if sizes > 0 else 0.0
 
 
 @kernel
@@ -124,14 +134,6 @@ def signed(p: Floats, s: Floats) -> bool:
 
 
 @kernel
-def _falls(s: Floats, arm: int, gain: float) -> tuple[float, float]:
-    """How far below 0 `gain` times a bounded surprise could have been: for any unit, and for the first."""
-    if gain > 0:
-        return gain * s[FALL + arm], 0.0
-    return -gain * s[REACH + arm], -gain * reach_of(s[CHANCE], arm)
-
-
-@kernel
 def _wealth_of_means(p: Floats, s: Floats, side: int, r: float, difference: float, enough: float) -> float:
     """Against "side * (arm - r * control - difference) <= 0"."""
     arm, control = summary(p, s, ARM), summary(p, s, CONTROL)
@@ -141,24 +143,39 @@ def _wealth_of_means(p: Floats, s: Floats, side: int, r: float, difference: floa
     noise = _ROUNDING * abs(arm.mean)
     if not (gap > noise and shown > noise):
         return -math.inf
-    # Surprises are measured in a unit that none exceeds. With bounds, it is known before the data.
-    bounded = p[KIND] == BOUNDED
-    unit = p[SPAN] * max(abs(r), 1.0) if bounded else max(arm.most, abs(r) * control.most)
-    a, c = side / unit, -side * r / unit
-    lead, squares = s[WEIGHT] * gap / unit, a * a * arm.squares + c * c * control.squares
+    sizes, squares = arm.sizes + abs(r) * control.sizes, arm.squares + r * r * control.squares
     # As in `CompareRandomised`, allow for the bias that chances within the tolerance could cause.
-    lead -= p[TOLERANCE] * (lead + abs(a) * arm.sizes + abs(c) * control.sizes)
-    if not 0 < unit < math.inf or out_of_reach(lead, squares, enough):
+    lead = (1 - p[TOLERANCE]) * s[WEIGHT] * gap - p[TOLERANCE] * sizes
+    if out_of_reach(lead, squares, enough):
         return -math.inf
-    cubes = a * a * a * arm.cubes + c * c * c * control.cubes
-    fourths = a * a * a * a * arm.fourths + c * c * c * c * control.fourths
-    most, fall, first = 1.0, 1.0, 0.0
+    # Stakes are fractions of 1 / unit. With bounds, no surprise exceeds the unit.
+    bounded, unit = p[KIND] == BOUNDED, p[SPAN] * max(abs(r), 1.0)
+    if not bounded:
+        squares = max(squares, arm.pooled + r * r * control.pooled)
+        unit = max(2 * _typical(squares, sizes), arm.loss, abs(r) * control.loss)
+        if min(s[COUNT + ARM], s[COUNT + CONTROL]) < _FEWEST or not 0 < unit < math.inf:
+            return -math.inf
+    squares /= unit * unit
+    cubes = side * (arm.cubes - r * r * r * control.cubes) / (unit * unit * unit)
     if bounded:
-        a, c = a * p[SPAN], c * p[SPAN]
-        most = max(abs(a) * s[LARGEST + ARM], abs(c) * s[LARGEST + CONTROL])
-        (fall, first), (fall0, first0) = _falls(s, ARM, a), _falls(s, CONTROL, c)
-        fall, first = max(fall, fall0), max(first, first0)
-    return mixed_wealth(_LOG_WEIGHTS, lead, Scores(squares, cubes, fourths, most, fall, first))
+        scores = _bounded_scores(s, side * p[SPAN] / unit, -side * r * p[SPAN] / unit, squares, cubes)
+    else:
+        scores = Scores(squares, min(cubes, 0.0), fourths=0.0, most=1.0, fall=1.0, first_fall=0.0)
+    return mixed_wealth(_LOG_WEIGHTS, lead / unit, scores)
+
+
+@kernel
+def _bounded_scores(s: Floats, of_arm: float, of_control: float, squares: float, cubes: float) -> Scores:
+    """For the surprises of the arm and of the control, each times its factor."""
+    fourths = most = fall = first = 0.0
+    for arm in range(2):
+        factor = of_arm if arm else of_control
+        fourths += squared(squared(factor)) * s[FOURTHS + arm]
+        most = max(most, abs(factor) * s[LARGEST + arm])
+        fall = max(fall, factor * s[FALL + arm], -factor * s[REACH + arm])
+        # The first guess is 0, so the first surprise could only rise.
+        first = max(first, -factor * reach_of(s[CHANCE], arm))
+    return Scores(squares, cubes, fourths, most, fall, first)
 
 
 @kernel

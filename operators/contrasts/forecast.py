@@ -18,16 +18,19 @@ from stopwise.operators.contrasts.state import (
     BINNED,
     CHANCE,
     CONTROL,
-    DENOMINATOR_SIZES,
+    COUNT,
+    DENOMINATOR,
     FOURTHS,
     GUESSED,
+    GUESSED_DENOMINATOR,
     NOISE,
-    PRODUCTS,
     REACH,
     SIZES,
     SQUARES,
     SURPRISES,
+    TOTAL,
     WEIGHT,
+    YZ,
     counts,
     reach_of,
 )
@@ -35,8 +38,10 @@ from stopwise.operators.core.jit import Floats
 
 _DAY = 86_400.0
 _LONGEST = 365 * _DAY
-# How many times the units seen a forecast may call for: of a mean, and of a quantile.
-_MOST_GROWTH, _MOST_QUANTILE_GROWTH = 1e5, 10.0
+# How many times the units seen a forecast may call for.
+_MOST_GROWTH = 1e5
+# In standard errors. It was chosen on simulated random walks.
+_WANDERING = 0.5
 
 
 class Claim(NamedTuple):
@@ -92,50 +97,76 @@ def _wait(claim: Claim, traffic: Traffic) -> float:
 def _further_units(claim: Claim, chance: float) -> float:
     """How many more the state needs, which is negative if fewer would do."""
     p, threshold, seen = claim.contrast.parameters, -math.log(claim.alpha), sum(counts(claim.state))
+    lead, error = _lead(claim)
+    suppose = _more_means if claim.contrast.quantile is None else _more_quantiles
 
-    def suffice(further: float) -> bool:
-        return shows(p, _supposed(claim, further, chance), claim.side, claim.lift, 0.0, threshold)
+    def suffice(units: float) -> bool:
+        s = claim.state[: claim.contrast.size].copy()
+        share = 1 - 1 / suppose(
+            claim.contrast, s, units - seen, chance
+        )  # of the weight that is still to come
+        allowance = 0.0
+        if share > 0:
+            # On average the square of an estimate is too large by its variance, so expect less of the units
+            # to come. But evidence wanders, and first touches the threshold before its trend does.
+            allowance = share * (lead - math.sqrt(lead**2 - error**2))
+            allowance -= _WANDERING * error * math.sqrt(share * (1 - share))
+        return shows(p, s, claim.side, claim.lift, claim.side * allowance, threshold)
 
-    if suffice(0.0):
+    if shows(p, claim.state, claim.side, claim.lift, 0.0, threshold):
         few, many = 1.0, seen
     else:
-        few, many = seen, seen * (_MOST_GROWTH if claim.contrast.quantile is None else _MOST_QUANTILE_GROWTH)
-        if not (_discernible(claim) and suffice(many - seen)):
+        few, many = seen, _MOST_GROWTH * seen
+        if not (lead > error and suffice(many)):
             return math.inf
     while many > 1.01 * few:
         middle = math.sqrt(few * many)
-        few, many = (few, middle) if suffice(middle - seen) else (middle, many)
+        few, many = (few, middle) if suffice(middle) else (middle, many)
     return many - seen
 
 
-def _discernible(claim: Claim) -> bool:
-    """Whether the estimate is a standard error past the limit. A quantile has only the cap on its growth."""
-    p, s = claim.contrast.parameters, claim.state
-    if claim.contrast.quantile is not None:
-        return True
-    (_, arm), (_, control) = means(p, s, ARM), means(p, s, CONTROL)
+def _lead(claim: Claim) -> tuple[float, float]:
+    """How far the estimate of the difference is past the limit, and its standard error."""
+    contrast, s, level = claim.contrast, claim.state, claim.contrast.quantile
+    if level is None:
+        control, arm = (means(contrast.parameters, s, each)[1] for each in (CONTROL, ARM))
+    else:
+        control, arm = (contrast.quantile_of(s, each, level) for each in (False, True))
     r = 1 + claim.lift * math.copysign(1, control)
-    return bool(claim.side * (arm - r * control) > standard_error(p, s, r))
+    if level is None:
+        return claim.side * (arm - r * control), standard_error(contrast.parameters, s, r)
+    errors = []
+    for each in (CONTROL, ARM):
+        step = math.sqrt(level * (1 - level) / max(s[BINNED + each], 1))
+        low, high = (contrast.quantile_of(s, each == ARM, level + way * step) for way in (-1, 1))
+        errors.append((high - low) / 2)
+    return claim.side * (arm - r * control), math.hypot(r * errors[CONTROL], errors[ARM])
 
 
-def _supposed(claim: Claim, further: float, chance: float) -> Floats:
-    """The state after further units with this chance, if they bear out the estimates."""
-    s = claim.state[: claim.contrast.size].copy()
-    if claim.contrast.quantile is not None:
-        s[BINNED:] *= 1 + further / sum(counts(s))
-        return s
+def _more_quantiles(contrast: Contrast, s: Floats, further: float, chance: float) -> float:
+    """As `_more_means`. Quantiles decide only while the chances stay the same."""
+    growth = 1 + further / sum(counts(s))
+    s[BINNED:] *= growth
+    return growth
+
+
+def _more_means(contrast: Contrast, s: Floats, further: float, chance: float) -> float:
+    """Add units with this chance that bear out the estimates. Returns the weight's growth."""
+    in_proportion = 1 + further / sum(counts(s))
     reaches = np.array([reach_of(chance, CONTROL), reach_of(chance, ARM)])
     more_weight = 1 + further * min(chance, 1 - chance) / s[WEIGHT]
     more_noise = 1 + further * reaches.prod() / s[NOISE]
     if further > 0:
         s[REACH : REACH + 2] = np.maximum(s[REACH : REACH + 2], reaches)
     else:
-        more_weight = more_noise = 1 + further / sum(counts(s))
+        more_weight = more_noise = in_proportion
     s[WEIGHT] *= more_weight
+    s[COUNT : TOTAL + 2] *= in_proportion
     for pair in (GUESSED, SURPRISES, SIZES):
         s[pair : pair + 2] *= more_weight
     s[SQUARES : FOURTHS + 2] *= more_noise
-    if claim.contrast.ratio:
-        s[DENOMINATOR_SIZES : PRODUCTS + 2] *= more_weight
-        s[PRODUCTS + 2 :] *= more_noise
-    return s
+    if contrast.ratio:
+        s[DENOMINATOR : DENOMINATOR + 2] *= in_proportion
+        s[GUESSED_DENOMINATOR:YZ] *= more_weight
+        s[YZ:] *= more_noise
+    return float(more_weight)

@@ -21,16 +21,18 @@ BOUNDED, UNBOUNDED, RATIO, QUANTILE = range(4)
 WEIGHT, NOISE, CHANCE, VARIED, LEAST, GREATEST = range(6)
 # Each of these is a pair, for the control and the arm. A unit's reach is its weight over its chance of that
 # one. REACH is the largest so far, and FALL the largest reach * guess, which is how far below 0 a bounded
-# surprise could have been. LARGEST is the largest |y|, and then come the sums of y, |y| and y^2 to y^4.
+# surprise could have been. LARGEST is the largest |y|.
 CONTROL, ARM = range(2)
-COUNT, TOTAL, GUESSED, REACH, FALL, LARGEST, SURPRISES, SIZES, SQUARES, CUBES, FOURTHS, _FIT = range(6, 29, 2)
+COUNT, TOTAL, GUESSED, REACH, FALL, LARGEST = range(6, 18, 2)
+# The sums of y, |y|, and y^2 to y^4. POOLED sums what y^2 would be on average, if a unit had the same
+# distance from its guess in either arm.
+SURPRISES, SIZES, SQUARES, POOLED, CUBES, FOURTHS, _FIT = range(18, 31, 2)
 MEAN_SIZE = _FIT + REGRESSION_SIZE
-# A ratio goes on with its denominator, whose surprise is z. PRODUCTS has a pair of sums of y^a z^b for each
-# b from 1 to 4, and within it for each a from 0 to 4 - b.
-GREATEST_DENOMINATOR, _DENOMINATOR_FIT = MEAN_SIZE, MEAN_SIZE + 1
+# A ratio goes on with the like for its denominator, whose surprise is z, and with sums of products.
+_GREATEST_DENOMINATOR, _DENOMINATOR_FIT = MEAN_SIZE, MEAN_SIZE + 1
 DENOMINATOR = _DENOMINATOR_FIT + REGRESSION_SIZE
-DENOMINATOR_SIZES, GUESSED_DENOMINATOR, PRODUCTS = range(DENOMINATOR + 2, DENOMINATOR + 7, 2)
-RATIO_SIZE = PRODUCTS + 20
+GUESSED_DENOMINATOR, Z, Z_SIZES, YZ, ZZ = range(DENOMINATOR + 2, DENOMINATOR + 12, 2)
+POOLED_YZ, POOLED_ZZ, YYZ, YZZ, ZZZ, RATIO_SIZE = range(ZZ + 2, ZZ + 13, 2)
 # After its counts, a quantile has the sums of the two histograms, and then each one's bins.
 BINNED, HISTOGRAMS = TOTAL, TOTAL + 2
 
@@ -56,6 +58,13 @@ def counts(s: Floats) -> tuple[float, float]:
 def reach_of(chance: float, arm: int) -> float:
     own = chance if arm else 1 - chance
     return 1.0 if own <= 0.5 else (1 - own) / own
+
+
+@kernel
+def _pooling(chance: float, arm: int) -> float:
+    """The mean of y^2 over both arms, as a multiple of its value in this one."""
+    own = chance if arm else 1 - chance
+    return own / (1 - own)
 
 
 @kernel
@@ -109,6 +118,7 @@ def _score(s: Floats, drawn: int, chance: float, value: float, explained: float)
     s[SURPRISES + drawn] += y
     s[SIZES + drawn] += abs(y)
     s[SQUARES + drawn] += square
+    s[POOLED + drawn] += _pooling(chance, drawn) * square
     s[CUBES + drawn] += square * y
     s[FOURTHS + drawn] += square * square
     return y
@@ -122,18 +132,20 @@ def _score_denominator(
     explained, z = explained_by(s[_DENOMINATOR_FIT:], covariate, value), 0.0
     for arm in range(2):
         guess = shrunk_mean(s[COUNT + arm], s[DENOMINATOR + arm], pooled) + explained
-        guess = min(max(guess, 0.0), s[GREATEST_DENOMINATOR])
+        guess = min(max(guess, 0.0), s[_GREATEST_DENOMINATOR])
         s[GUESSED_DENOMINATOR + arm] += min(chance, 1 - chance) * guess
         z = reach_of(chance, arm) * (value - guess) if arm == drawn else z
-    s[GREATEST_DENOMINATOR] = max(s[GREATEST_DENOMINATOR], value)
-    s[DENOMINATOR_SIZES + drawn] += abs(z)
-    at, power = PRODUCTS + drawn, 1.0
-    for b in range(1, 5):
-        power *= z
-        product = power
-        for _ in range(5 - b):
-            s[at] += product
-            at, product = at + 2, product * y
+    s[_GREATEST_DENOMINATOR] = max(s[_GREATEST_DENOMINATOR], value)
+    pooling = _pooling(chance, drawn)
+    s[Z + drawn] += z
+    s[Z_SIZES + drawn] += abs(z)
+    s[YZ + drawn] += y * z
+    s[ZZ + drawn] += z * z
+    s[POOLED_YZ + drawn] += pooling * y * z
+    s[POOLED_ZZ + drawn] += pooling * z * z
+    s[YYZ + drawn] += y * y * z
+    s[YZZ + drawn] += y * z * z
+    s[ZZZ + drawn] += z * z * z
 
 
 @kernel

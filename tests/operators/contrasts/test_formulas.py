@@ -36,50 +36,75 @@ def plain_scores(arm, chance, values):
     return weight, *found
 
 
-def plain_wealth(lead, y):
-    """The mixture of prod(1 + f y) exp(f (lead - sum y)), with the polynomial that stands in for the log."""
-    f = STAKES[:, None]
-    quartic = np.array([[sum(stake**i / (i + 4) for i in range(2500))] for stake in STAKES])
-    logs = f * y - (f * y) ** 2 / 2 + (f * y) ** 3 / 3 - quartic * (f * y) ** 4
-    assert (logs <= np.log1p(f * y) + 1e-15).all()
-    return np.logaddexp.reduce(logs.sum(axis=1) + STAKES * (lead - y.sum()) + np.log(WEIGHTS))
+def normal_mixture(lead, y, arm, chance, sizes, loss):
+    """With its guards against skew."""
+    own = np.where(arm, chance, 1 - chance)
+    in_other_arm = y * own / (1 - own)
+    variance = max(np.sum(y**2), np.sum(own * y**2 + (1 - own) * in_other_arm**2))
+    f = STAKES / max(4 * variance / sizes, loss)
+    gains = f * lead - f**2 * variance / 2 + f**3 * min(np.sum(y**3), 0) / 3
+    return np.logaddexp.reduce(gains + np.log(WEIGHTS))
 
 
 def evidence(contrast, state, side, lift, difference=0.0):
     return log_evidence(contrast.parameters, state, side, lift, difference, -math.inf)
 
 
-@pytest.mark.parametrize(("side", "lift"), [(1, 0.0), (1, 0.2), (1, -0.1), (-1, 0.9)])
-def test_an_unbounded_mean_is_bet_on_within_the_range_seen(side, lift):
+LIMITS = pytest.mark.parametrize(("side", "lift"), [(1, 0.0), (1, 0.2), (1, -0.1), (-1, 0.9)])
+
+
+@LIMITS
+def test_a_bounded_lift_is_bet_on_directly(side, lift):
     arm, chance, values, _ = shop()
-    _, (guess0, y0), (guess1, y1) = plain_scores(arm, chance, values)
-    unit = values.max() * max(1 + lift, 1)
-    y = side * (y1 - (1 + lift) * y0) / unit
-    expected = plain_wealth(side * (guess1 - (1 + lift) * guess0).sum() / unit + y.sum(), y)
-    found = evidence(Contrast(), folded(Contrast(), arm, chance, values), side, lift)
+    _, (guess0, y0), (guess1, y1) = plain_scores(arm, chance, values / 400)
+    r = 1 + lift
+    y, predicted = side * (y1 - r * y0) / max(r, 1), side * (guess1 - r * guess0).sum() / max(r, 1)
+    # The capital of the stakes above 1, which the first unit rules out, goes on the largest that it allows.
+    first = r * 0.25 / max(r, 1) if side > 0 else 1 / max(r, 1)
+    large = 0.98 * 2.0 ** (0.75 * np.arange(1, 13))
+    spare = 1 / (1 + (np.arange(12) / 5) ** 2)
+    stakes, weights = STAKES, WEIGHTS
+    if side < 0:  # on the other side the ramp forfeits them
+        stakes = np.append(STAKES, np.where(large * first <= 0.98, large, 0.98 / first))
+        weights = np.append(WEIGHTS, 0.12 * spare / spare.sum())
+    gains = np.log1p(stakes[:, None] * y).sum(axis=1) + stakes * predicted
+    expected, contrast = np.logaddexp.reduce(gains + np.log(weights)), Contrast(bounds=(0, 400))
+    found = evidence(contrast, folded(contrast, arm, chance, values), side, lift)
+    assert expected > 2
+    assert 0.99 * expected < found <= expected
+
+
+@LIMITS
+def test_an_unbounded_mean_has_a_normal_mixture(side, lift):
+    arm, chance, values, _ = shop()
+    weight, control, treated = plain_scores(arm, chance, values)
+    r = 1 + lift
+    y, lead = side * (treated[1] - r * control[1]), side * (np.sum(treated) - r * np.sum(control))
+    loss = max(np.sum(treated), r * np.sum(control)) / weight.sum()
+    expected = normal_mixture(lead, y, arm, chance, abs(y).sum(), loss)
     assert expected > 3
-    assert found == pytest.approx(expected)
+    assert evidence(Contrast(), folded(Contrast(), arm, chance, values), side, lift) == pytest.approx(
+        expected
+    )
 
 
-@pytest.mark.parametrize(("side", "lift"), [(1, 0.0), (1, 0.2), (-1, 0.9)])
+@LIMITS
 def test_a_ratio_is_linearised_at_its_estimate(side, lift):
     arm, chance, values, orders = shop()
     (weight, *tops), (_, *bottoms) = plain_scores(arm, chance, values), plain_scores(arm, chance, orders)
-    ratios, residues, sizes = [], [], []
-    for top, bottom in zip(tops, bottoms, strict=True):
-        ratios.append(np.sum(top) / np.sum(bottom))
-        per_unit = np.sum(bottom) / weight.sum()
-        residues.append((top[1] - ratios[-1] * bottom[1]) / per_unit)
-        sizes.append(max(values.max(), ratios[-1] * orders.max()) / per_unit)
-    r = 1 + lift
-    unit = max(sizes[1], r * sizes[0])
-    lead = side * weight.sum() * (ratios[1] - r * ratios[0]) / unit
-    expected = plain_wealth(lead, side * (residues[1] - r * residues[0]) / unit)
-    contrast = Contrast(ratio=True)
+    ratios, residues, losses = [], [], []
+    for top, bottom, factor in zip(tops, bottoms, (1 + lift, 1), strict=True):
+        ratio, per_unit = np.sum(top) / np.sum(bottom), np.sum(bottom) / weight.sum()
+        ratios.append(factor * ratio)
+        residues.append(factor * (top[1] - ratio * bottom[1]) / per_unit)
+        losses.append(factor * ratio * 2 * np.sum(bottom[1] ** 2) / abs(bottom[1]).sum() / per_unit)
+    sizes = sum(np.sqrt(np.sum(got) * np.sum(e**2)) for got, e in zip((~arm, arm), residues, strict=True))
+    lead, y = side * weight.sum() * (ratios[1] - ratios[0]), side * (residues[1] - residues[0])
+    expected, contrast = normal_mixture(lead, y, arm, chance, sizes, max(losses)), Contrast(ratio=True)
     state = folded(contrast, arm, chance, values, orders)
     assert expected > 3
     assert evidence(contrast, state, side, lift) == pytest.approx(expected)
-    assert contrast.estimates(state).lift == pytest.approx(ratios[1] / ratios[0] - 1)
+    assert contrast.estimates(state).lift == pytest.approx((1 + lift) * ratios[1] / ratios[0] - 1)
     assert contrast.estimates(state).mean == pytest.approx(values[arm].sum() / orders[arm].sum())
 
 
