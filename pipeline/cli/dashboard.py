@@ -39,6 +39,7 @@ def dashboard(config_path: str, bootstrap: str | None, listen: str, token_file: 
     config, token = kafka_config(config_path, bootstrap, listen), read_token(token_file)
     from stopwise.pipeline.views.board.board import Board
     from stopwise.pipeline.views.board.follow import Follower
+    from stopwise.pipeline.views.board.letters import RecentLetters
     from stopwise.pipeline.views.dashboard import App, is_loopback
     from stopwise.pipeline.views.gates.topic import StoredStarts
     from stopwise.pipeline.views.server import bind, serving
@@ -51,11 +52,12 @@ def dashboard(config_path: str, bootstrap: str | None, listen: str, token_file: 
     on_stop_signals(signal.default_int_handler)
     log_to_stderr()
     log = logging.getLogger("stopwise.dashboard")
-    starts = StoredStarts(config.kafka)
-    app = App(board, config.kafka.group, token, local, starts)
+    starts, letters = StoredStarts(config.kafka), RecentLetters()
+    app = App(board, config.kafka.group, token, local, starts, config.guardrails, letters)
     with explained(), suppress(KeyboardInterrupt), closing(starts), serving(app, listener) as url:
         log.info("The dashboard is at %s/", url)
         if token is None and not local:
             log.warning("There is no token, so anyone who can reach this address can read every result")
-        for _ in Follower(config.kafka, board).steps():
-            pass
+        with letters.following(config.kafka):
+            for _ in Follower(config.kafka, board).steps():
+                pass

@@ -110,7 +110,7 @@ def run(
                 from stopwise.pipeline.views.report import Report
 
                 title = safe(", ".join(Path(source.name).name for source in sources)) or "saved state"
-                observers.append(Report(Path(report), title, say))
+                observers.append(Report(settings, Path(report), title, say))
             if rows:
                 observers.append(_rows(rows, settings, say))
             elif form == "table":

@@ -3,7 +3,7 @@
 import hmac
 import ipaddress
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIEnvironment
@@ -19,12 +19,15 @@ from werkzeug.exceptions import (
     Unauthorized,
 )
 
-from stopwise.pipeline.views import page
 from stopwise.pipeline.views.board import api
 from stopwise.pipeline.views.board.board import STATUSES, Board
+from stopwise.pipeline.views.board.letters import RecentLetters
 from stopwise.pipeline.views.gates.judge import Answer, lag, parse_gate
 from stopwise.pipeline.views.gates.request import InvalidRequest, Rollout, find_monitors, keys_of, parse_key
 from stopwise.pipeline.views.gates.rollouts import Starts, judge_rollout
+from stopwise.pipeline.views.page.document import render
+from stopwise.pipeline.views.page.scene import Scene
+from stopwise.pipeline.views.page.site import Site
 from stopwise.pipeline.views.server import LARGEST_BODY
 
 _LONGEST_PAGE, _FURTHEST = 1000, 1_000_000
@@ -74,10 +77,13 @@ class App:
         token: str | None = None,
         local: bool = False,
         starts: Starts | None = None,
+        guardrails: Mapping[str, tuple[str, ...]] | None = None,
+        letters: RecentLetters | None = None,
     ) -> None:
         self._starts = starts or Starts()
         self._board, self._token, self._local = board, token, local
-        html = page.render(title)
+        self._guardrails, self._letters = guardrails or {}, letters or RecentLetters()
+        html = render(title)
         self._open: dict[str, Callable[[Request], Response]] = {
             "/healthz": lambda _: _json({"status": "ok"}),
             "/readyz": self._ready,
@@ -87,6 +93,7 @@ class App:
             "/api/monitors": self._monitors,
             "/api/keys": self._keys,
             "/api/key": self._key,
+            "/api/page": self._page,
         }
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -139,14 +146,16 @@ class App:
             raise ServiceUnavailable("not up to date with Kafka")
         return _json({"status": "ok"})
 
+    def _page(self, request: Request) -> Response:
+        """The page sends its own address, which anyone may have edited. So what does not fit is no error."""
+        now, address = time.time(), request.args.to_dict()
+        if "search" in address:
+            address["search"] = address["search"][:_LONGEST_SEARCH]
+        return _json(Site(Scene(self._board, self._guardrails, now, self._letters.as_of(now))).live(address))
+
     def _monitors(self, _: Request) -> Response:
         board, now = self._board, time.time()
-        monitors = [
-            api.monitor(panel.question, panel.counts, panel.marks()) for panel in board.panels.values()
-        ]
-        for view, panel in zip(monitors, board.panels.values(), strict=True):
-            if panel.other_revision is not None and not panel.entries:
-                view["display"]["note"] = f"Its records are of revision {panel.other_revision}."
+        monitors = list(map(api.monitor, board.panels.values()))
         stale = next(filter(None, map(board.delays.stale, board.monitors)), None)
         problem = lag(board, now) or (stale and f"The results are stale. {stale}")
         return _json({"now": now, "problem": problem, "unreadable": board.unreadable, "monitors": monitors})

@@ -1,4 +1,7 @@
-"""Chromium, driven by Playwright. For a picture: `python -m tests.dashboard.browser PAGE.html OUT.png`."""
+"""Chromium, driven by Playwright.
+
+For a picture of a report's first scorecard: `python -m tests.dashboard.browser PAGE.html OUT.png`.
+"""
 
 import shutil
 import sys
@@ -27,5 +30,8 @@ if __name__ == "__main__":
     with chromium() as browser:
         page = browser.new_page(viewport={"width": 1200, "height": 600}, device_scale_factor=1.5)
         page.goto(Path(source).resolve().as_uri())
-        page.wait_for_selector("#detail .chart")
-        page.screenshot(path=target, full_page=True)
+        if not page.wait_for_selector(".scores, a.row").evaluate("found => found.matches('.scores')"):
+            page.click("a.row")
+        legend = page.wait_for_selector(".legend").bounding_box()
+        shown = {"x": 0, "y": 0, "width": 1200, "height": legend["y"] + legend["height"] + 14}
+        page.screenshot(path=target, full_page=True, clip=shown)

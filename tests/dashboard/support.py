@@ -4,11 +4,14 @@ import json
 import threading
 from contextlib import contextmanager
 
+import msgspec
 from werkzeug.serving import WSGIRequestHandler, make_server
 
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.views.board.board import Board
 from stopwise.pipeline.views.gates.judge import judge, parse_gate
+from stopwise.pipeline.views.page.scene import Scene
+from stopwise.pipeline.views.page.site import Site
 from tests.pipeline.driver import Driver
 
 ERRORS = """
@@ -72,6 +75,21 @@ class Feed:
     def ask(self, monitor="errors", version="v2", **more):
         gate = parse_gate(self.board, [("monitor", monitor), ("key.version", version), *more.items()])
         return judge(self.board, gate, self.now)
+
+
+def shown(board, guardrails=None, now=None, **address):
+    """What the page is given for an address. Dots in its names are written as underscores."""
+    site = Site(Scene(board, guardrails or {}, now))
+    return json.loads(msgspec.json.encode(site.live({n.replace("_", "."): v for n, v in address.items()})))
+
+
+def embedded(html):
+    """What a report holds."""
+    return json.loads(html.partition('type="application/json">')[2].partition("</script>")[0])
+
+
+def labels(lines):
+    return [line["badge"]["label"] for line in lines]
 
 
 def edited(raw, **changes):

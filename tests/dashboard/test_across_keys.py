@@ -12,7 +12,7 @@ from stopwise.operators import e_bh
 from stopwise.pipeline.cli import main
 from stopwise.pipeline.views import across
 from stopwise.pipeline.views.dashboard import App
-from tests.dashboard.support import ERRORS, Feed, requests
+from tests.dashboard.support import ERRORS, Feed, embedded, requests
 
 # `faded` was once far past the limit. `weak` is just past it, as one of 40 sound keys may be.
 EVENTS = (
@@ -49,8 +49,8 @@ def test_the_summary_and_the_report_agree(tmp_path):
     assert "Of 3 rejected keys, 1 holds up across all 40 (false discovery rate 5%)." in summary
     assert summary.index("broken") < summary.index("holds up across keys") < summary.index("faded")
     assert summary.count("may be chance") == 2
-    embedded = report.read_text().partition('type="application/json">')[2].partition("</script>")[0]
-    assert marked(json.loads(embedded)["keys"]) == EXPECTED
+    notes = {view["name"]: view["across"] for _, view in embedded(report.read_text())["details"]}
+    assert {name: "holds up" in note for name, note in notes.items() if note} == EXPECTED
 
 
 @pytest.mark.parametrize(

@@ -45,9 +45,6 @@ def test_a_key_comes_with_its_records(client, feed):
     assert found["record"] == json.loads(feed.updates[2][0])
     assert found["decisions"] == [rejection]
     assert found["history"][0] == [rejection[name] for name in ("n", "estimate", "lower", "upper")]
-    assert found["display"]["headline"] == (
-        f"The mean of “failed” is above the limit of 10%, decided after {rejection['n']} events."
-    )
 
 
 @pytest.mark.parametrize(
@@ -83,7 +80,7 @@ def test_it_is_alive_always_and_ready_only_when_up_to_date(client, feed):
 def test_a_token_guards_all_but_the_probes(feed):
     client = Client(App(feed.board, "shop", token="sesame"))
     key = "monitor=errors&key.version=good"
-    for path in ("/", "/api/monitors", "/api/keys", f"/api/key?{key}", f"/api/gate?{key}"):
+    for path in ("/", "/api/monitors", "/api/keys", "/api/page", f"/api/key?{key}", f"/api/gate?{key}"):
         for wrong in ("", "Bearer", "Bearer sesam", "Bearer sésame", "Basic !", "Other sesame"):
             assert client.get(path, headers={"Authorization": wrong}).status_code == 401
         assert client.get(path, headers={"Authorization": "Bearer sesame"}).status_code == 200

@@ -13,7 +13,7 @@ from stopwise.pipeline.stages import batch
 from stopwise.pipeline.views.board import api
 from stopwise.pipeline.views.gates.judge import judge, parse_gate
 from tests.dashboard.reported import CASES
-from tests.dashboard.support import ERRORS, Feed, edited, requests
+from tests.dashboard.support import ERRORS, Feed, edited, labels, requests, shown
 from tests.files.conftest import cli  # noqa: F401
 from tests.pipeline.driver import as_json
 
@@ -43,6 +43,10 @@ def detail(feed):
     return api.detail(feed.board.panels["errors"].entries["v2",])
 
 
+def on_the_page(feed):
+    return shown(feed.board, monitor="errors", key_version="v2")["detail"]
+
+
 @pytest.mark.parametrize("method", ["", 'method = "asymptotic"'])
 @pytest.mark.parametrize(("every", "verdict"), [(1, "rollback"), (0, "continue")])
 def test_a_canary_that_loses_its_traffic_is_rolled_back_only_if_it_failed(method, every, verdict):
@@ -55,9 +59,10 @@ def test_a_rejection_that_the_arms_do_not_bear_out_is_no_rollback():
     feed = Feed(SPLIT).send(tracks(10) + requests("v2", 200, track="stable"))
     feed.board.add(edited(feed.updates[-1][0], status="rejected", lower=0.15, upper=0.8), feed.now)
     assert feed.ask().verdict == "continue"
-    (component,) = (found := detail(feed))["components"]
-    assert (found["status"], found["display"]["label"]) == ("flagged", "Broken split")
-    assert (component["display"]["headline"], component["display"]["annotations"]) == ("", [])
+    found = on_the_page(feed)
+    assert (detail(feed)["status"], labels(found["lines"])) == ("flagged", ["Broken split"])
+    assert found["components"][0]["standing"] == ""
+    assert not found["components"][0]["chart"].get("marks")
 
 
 def test_the_evidence_from_means_is_the_least_over_the_null_and_holds_its_level():
@@ -111,7 +116,7 @@ def test_many_refusals_never_promote_and_still_let_a_rollback_through():
 @pytest.mark.parametrize("toml", [CANARY, ERRORS.replace('"mean"', '"change"')])
 def test_a_key_whose_values_are_all_refused_is_flagged_until_they_are_rare(toml):
     feed = Feed(toml).send([{"version": "v2", "track": "canary", "failed": "?"}] * 5)
-    assert detail(feed)["display"]["label"] == "Many refused"
+    assert labels(on_the_page(feed)["lines"]) == ["Many refused"]
     feed.send(tracks(1000))
     for stamped in (feed.updates, feed.updates[::-1] if toml is CANARY else feed.updates):
         found = detail(feed.reread(stamped))

@@ -51,6 +51,8 @@ def test_from_events_to_exit_status(site, tmp_path):
         until(lambda: gate(url, "v1").exit_code == 3)
         assert gate(config, "v1").exit_code == 3
         assert json.load(urlopen(f"{url}/api/keys"))["total"] == 3
+        site.produce(requests("v1", 3, failed="?"))
+        until(lambda: "3 wrong_type in errors" in urlopen(f"{url}/api/page").read().decode())
         process.terminate()
         assert process.wait(30) == 0
         assert "Traceback" not in log.read_text()

@@ -1,5 +1,4 @@
 import json
-import re
 from pathlib import Path
 
 import pytest
@@ -9,9 +8,12 @@ from stopwise.pipeline.config.load import parse_config
 from stopwise.pipeline.formats.json.decoder import JsonDecoder
 from stopwise.pipeline.stages.fold import Fold
 from stopwise.pipeline.stages.route import route
-from stopwise.pipeline.views import report
 from stopwise.pipeline.views.observer import Outcome
+from stopwise.pipeline.views.page import recorder
+from stopwise.pipeline.views.report import Report
+from tests.dashboard import support
 from tests.dashboard.support import ERRORS, requests
+from tests.files.conftest import cli  # noqa: F401
 
 CONFIG = parse_config(ERRORS)
 
@@ -19,9 +21,9 @@ CONFIG = parse_config(ERRORS)
 class Reported:
     """A fold that a report watches."""
 
-    def __init__(self, fold):
+    def __init__(self, fold, config=CONFIG):
         self.fold, self.path = fold, Path("report.html")
-        self.report = report.Report(self.path, "events", lambda _: None)
+        self.report = Report(config, self.path, "events", lambda _: None)
         self.report.started(fold)
 
     def apply(self, batch):
@@ -49,17 +51,20 @@ def feed(target, events, size=10**9, config=CONFIG):
 
 
 def embedded(made):
-    return json.loads(re.search(r'type="application/json">(.*?)</script>', made.html())[1])
+    return support.embedded(made.html())
 
 
 def histories(made):
-    return {key["key"]["version"]: key["components"][0]["history"] for key in embedded(made)["keys"]}
+    return {
+        view["name"]: [point[:4] for point in view["components"][0]["chart"]["points"]]
+        for _, view in embedded(made)["details"]
+    }
 
 
 @pytest.mark.parametrize(("size", "held"), [(10**9, 10**9), (700, 10**9), (700, 1000)])
 def test_every_point_is_what_the_method_said_at_that_n(monkeypatch, size, held):
     """In one batch or many, and for a key that starts late in the file."""
-    monkeypatch.setattr(report, "_HELD", held)
+    monkeypatch.setattr(recorder, "_HELD", held)
     events = [*requests("early", 3000, 7), {"version": "late", "failed": "?"}, *requests("late", 3000, 30)]
     made = Reported(Fold(CONFIG.monitors))
     assert feed(made, events, size) == feed(Fold(CONFIG.monitors), events, size)
@@ -81,18 +86,42 @@ def test_a_resumed_run_goes_on_from_its_state():
     history = histories(made)["v"]
     assert 100 < history[0][0] < 110
     assert [point[1] for point in history] == pytest.approx([100 / point[0] for point in history])
-    assert embedded(made)["keys"][0]["status"] == "rejected"
+    assert support.labels(embedded(made)["details"][0][1]["lines"]) == ["Rejected"]
 
 
 def test_of_many_keys_it_shows_the_decided_and_the_busiest_and_counts_all(monkeypatch):
-    monkeypatch.setattr(report, "SHOWN", 3)
+    monkeypatch.setattr(recorder, "SHOWN", 3)
     made = Reported(Fold(CONFIG.monitors))
     events = [event for key in range(50) for event in requests(f"k{key}", 2)]
     feed(made, events + requests("busy", 900, 10) + requests("good", 200) + requests("bad", 20, 1))
-    found = embedded(made)
-    assert [key["key"]["version"] for key in found["keys"]] == ["bad", "good", "busy"]
-    counts = {status: count for status, count in found["monitors"][0]["counts"].items() if count}
-    assert counts == {"rejected": 1, "cleared": 1, "undecided": 51}
+    found = embedded(made)["lists"]["monitors"]
+    assert [item["row"]["name"] for item in found["items"]] == ["bad", "good", "busy"]
+    assert found["answer"]["text"] == "1 rejected, 1 cleared, 51 undecided."
+
+
+def test_a_release_that_is_shown_has_all_its_keys(monkeypatch):
+    """Each monitor alone would keep other keys, and a release without one of them could not be promoted."""
+    monkeypatch.setattr(recorder, "SHOWN", 3)
+    slow = ERRORS.replace("errors", "slow").replace("failed", "slow")
+    config = parse_config(f'{ERRORS}{slow}[guardrails.release]\nmonitors = ["errors", "slow"]')
+    made = Reported(Fold(config.monitors), config)
+    events = [event for key in "abc" for event in requests(key, 200, 1, slow=False)]
+    feed(made, events + requests("good", 500, slow=False), config=config)
+    found = {item["row"]["name"]: item["status"] for item in embedded(made)["lists"]["releases"]["items"]}
+    assert found == {"a": "Roll back", "b": "Roll back", "c": "Roll back", "good": "Promote"}
+
+
+@pytest.mark.parametrize("kind", ["mean", "change"])
+def test_a_decision_of_an_earlier_run_keeps_its_time(cli, kind):  # noqa: F811
+    cli.write("c.toml", '[input]\ntime = "at"\n' + ERRORS.replace('"mean"', f'"{kind}"'))
+    for day in (1, 2):
+        cli.write("e.jsonl", "\n".join(map(json.dumps, requests("v", 50, 1, at=f"2025-03-0{day}T09:00:00Z"))))
+        cli.summary("e.jsonl", "--state", "state", "--report", "r.html")
+    ((_, view),) = support.embedded(cli.read("r.html").decode())["details"]
+    assert view["lines"][0]["note"].endswith(" on 2025-03-01 09:00:00 UTC.")
+    assert [row["cells"][1]["note"] for row in view["incidents"]["rows"]] == ["2025-03-01"] * (
+        kind == "change"
+    )
 
 
 def test_a_change_is_drawn_as_the_recent_average():

@@ -128,7 +128,7 @@ def test_a_sound_decision_stays_on_show_beside_a_later_warning(cli):
     assert re.search(
         r"broken split before the warning: differs \(higher\) at n=\d+, on 2025-03-01 00:0", text
     )
-    assert b"is higher in new than in old, decided on 2025-03-01" in cli.read("r.html")
+    assert b'is higher in new than in old.","note":"Decided on 2025-03-01' in cli.read("r.html")
     assert ",untrustworthy,broken_split," in cli.summary(file, "--format", "csv")
     assert "decided_time" in cli.last.stdout
 
@@ -142,4 +142,4 @@ def test_the_report_lists_what_was_not_counted(cli):
     config, events, _ = CASES["cut-lines"]()
     cli.summary(write(cli, config, events), "--report", "r.html")
     broken = sum(isinstance(each, bytes) for each in events)
-    assert json.dumps([f"{broken} broken_json in all monitors"]).encode() in cli.read("r.html")
+    assert json.dumps(f"{broken} broken_json in all monitors").encode() in cli.read("r.html")

@@ -8,6 +8,7 @@ decisions still count is worked out against the latest update.
 import heapq
 import math
 import threading
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from operator import attrgetter
@@ -20,6 +21,7 @@ from stopwise.pipeline.views import across
 from stopwise.pipeline.views.board.delays import Delays, read_notice
 from stopwise.pipeline.views.board.experiments import Experiments
 from stopwise.pipeline.views.board.history import History
+from stopwise.pipeline.views.board.incidents import Incident, paired
 from stopwise.pipeline.views.wording.question import Question, Result, decode_result
 from stopwise.pipeline.views.wording.warnings import codes_of, overriding
 
@@ -30,7 +32,7 @@ MISMATCH = "sample_ratio_mismatch"
 
 _ALL_POINTS = 2_400_000  # of 40 bytes each
 _FEWEST_POINTS, _MOST_POINTS = 12, 240
-_DECISIONS = 20  # for each component of a key
+_DECISIONS = 100  # for each component of a key
 _EXPIRED_KEYS = 10_000  # for each monitor
 
 
@@ -99,6 +101,10 @@ class Series:
         return self.superseded or (self.expired and self.latest is self.update)
 
     @property
+    def alarming(self) -> bool:
+        return self.latest.result.status == "rejected"
+
+    @property
     def last_event(self) -> float:
         return self.latest.happened if self.latest.result.time else self.grew
 
@@ -135,13 +141,17 @@ class Entry:
     """One key of one monitor."""
 
     __slots__ = (
+        "_incidents",
+        "budget",
         "evidence",
+        "figure",
         "key",
         "mismatch",
+        "n",
         "order",
         "question",
         "resets",
-        "resets_seen",
+        "seen",
         "series",
         "status",
         "text",
@@ -151,11 +161,21 @@ class Entry:
         self.question, self.key = question, key
         self.series: dict[str | None, Series] = {}
         self.mismatch: Stamped | None = None
-        self.resets, self.resets_seen = 0, 0.0  # as of the newest record, and that record's time
+        self.resets, self.seen = 0, 0.0  # as of the newest record, and that record's time
         self.evidence: float | None = None  # against its limits, once asked for since its latest record
         self.status = "undecided"
         self.text = " ".join((*key, question.monitor.name)).casefold()
         self.order = (_RANKS[self.status], 1.0, place, self.text)
+        # From the latest record, so that many keys can be sorted without decoding any.
+        self.n = 0
+        self.figure: float | None = None  # the first component's estimate
+        self.budget: float | None = None
+        self._incidents: list[Incident] | None = None
+
+    @property
+    def place(self) -> int:
+        """Its monitor's, in the configuration."""
+        return self.order[2]
 
     @property
     def fields(self) -> dict[str, str]:
@@ -177,10 +197,11 @@ class Entry:
     def follows(self, resets: int, time: float) -> bool:
         """Whether a record belongs to the key since its latest reset. One from a new reset clears it."""
         if resets != self.resets:
-            if (time, resets) < (self.resets_seen, self.resets):
+            if (time, resets) < (self.seen, self.resets):
                 return False
             self.series, self.mismatch, self.resets = {}, None, resets
-        self.resets_seen = max(self.resets_seen, time)
+            self.n, self.figure, self.budget = 0, None, None
+        self.seen = max(self.seen, time)
         return True
 
     def takes(self, component: str | None) -> bool:
@@ -198,7 +219,28 @@ class Entry:
         names.sort(key=lambda name: (name in free, _RANKS[self.series[name].status]))
         return [self.series[name] for name in names]
 
+    def begin(self, component: str | None) -> Series:
+        self.series[component] = Series(self.question.alarms)
+        if component is not None:  # a search finds a key by its arms too
+            self.text += f" {component.casefold()}"
+        return self.series[component]
+
+    def note(self, latest: Result) -> None:
+        self.n, self.budget = latest.n, latest.budget_left
+        if latest.component == next(iter(self.series)):
+            self.figure = self.question.judged(latest)[0]
+
+    def incidents(self) -> list[Incident]:
+        """Oldest first."""
+        if self._incidents is None:
+            self._incidents = []
+            for series in self.series.values() if self.question.alarms else ():
+                decisions = [each.result for each in series.current_decisions(recurring=True)]
+                self._incidents += paired(decisions, series.latest.result, series.over)
+        return self._incidents
+
     def summarise(self) -> None:
+        self._incidents = None
         free = self.question.free if self.question.limited else ()
         statuses = {series.status for name, series in self.series.items() if name not in free}
         if self.newly_broken:
@@ -220,8 +262,12 @@ class Panel:
         self.entries: dict[tuple[str, ...], Entry] = {}
         self.counts: Counter[str] = Counter()
         self.other_revision: int | None = None  # of the latest update that was not of ours
+        self.newest = 0.0  # the time of the latest event in any result
+        # Keys with an open alarm, and those that have had any, the one with the latest news last.
+        self.firing: dict[tuple[str, ...], Entry] = {}
+        self.alarmed: dict[tuple[str, ...], Entry] = {}
         self._expired: dict[tuple[str, ...], None] = {}
-        self._rejected: set[tuple[str, ...]] = set()
+        self.troubled: set[tuple[str, ...]] = set()  # the keys that are rejected or flagged
 
     @property
     def live(self) -> int:
@@ -230,8 +276,9 @@ class Panel:
     def marks(self) -> dict[tuple[str, ...], bool]:
         """For each rejected key, whether it holds up across all the live ones."""
         evidence = {}
-        for key in self._rejected:
-            entry = self.entries[key]
+        for key in self.troubled:
+            if (entry := self.entries[key]).status != "rejected":
+                continue
             if entry.evidence is None:
                 results = (series.latest.result for series in entry.series.values())
                 entry.evidence = across.evidence_in(self.question, results)
@@ -241,20 +288,32 @@ class Panel:
     def recount(self, entry: Entry) -> None:
         before = entry.status
         entry.summarise()
+        if self.question.alarms:
+            self._file_alarms(entry)
         if entry.status == before:
             return
         self.counts[before] -= 1
         self.counts[entry.status] += 1
         self._expired.pop(entry.key, None)
-        self._rejected.discard(entry.key)
-        if entry.status == "rejected":
-            self._rejected.add(entry.key)
+        self.troubled.discard(entry.key)
+        if entry.status in ("rejected", "flagged"):
+            self.troubled.add(entry.key)
         if entry.status == "expired":
             self._expired[entry.key] = None
             if len(self._expired) > _EXPIRED_KEYS:
                 oldest = next(iter(self._expired))
                 del self._expired[oldest], self.entries[oldest]
+                self.alarmed.pop(oldest, None)
                 self.counts["expired"] -= 1
+
+    def _file_alarms(self, entry: Entry) -> None:
+        self.firing.pop(entry.key, None)
+        self.alarmed.pop(entry.key, None)
+        for series in entry.series.values():
+            if series.decisions:
+                self.alarmed[entry.key] = entry
+            if series.status == "rejected" or (series.status == "flagged" and series.alarming):
+                self.firing[entry.key] = entry
 
 
 class _TopicKey(msgspec.Struct):
@@ -313,15 +372,19 @@ class Board:
                 return
             series = entry.series.get(result.component)
             if not series:
-                series = entry.series[result.component] = Series(question.alarms)
+                series = entry.begin(result.component)
                 self._series += 1
             if result.type == "update":
                 self._update(question, series, stamped, result)
+                panel.newest = max(panel.newest, _newest(result, time) or series.grew)
             elif all(each.result.id != result.id for each in series.decisions):
                 series.decisions = (*series.decisions[1 - _DECISIONS :], stamped)
             latest, before = series.latest, series.status
-            series.status = _status(question, series, result if latest is stamped else latest.result)
-            if result.type == "update" and series.status == before and not entry.mismatch:
+            entry.note(current := result if latest is stamped else latest.result)
+            series.status = _status(question, series, current)
+            # An alarm can come or go beneath a warning, and then the status does not show it.
+            hidden = question.alarms and series.status == "flagged"
+            if result.type == "update" and series.status == before and not (entry.mismatch or hidden):
                 return
         panel.recount(entry)
 
@@ -379,9 +442,16 @@ class Board:
         found = [entry for name in monitors for entry in self.panels[name].entries.values()]
         if status:
             found = [entry for entry in found if entry.status == status]
-        for word in set(search.casefold().split()):
+        for word in set(unicodedata.normalize("NFC", search).casefold().split()):
             found = [entry for entry in found if word in entry.text]
         return len(found), heapq.nsmallest(first, found, key=attrgetter("order"))
+
+
+def _newest(result: Result, written: float) -> float | None:
+    """When its latest event happened, if it says. A fast clock must not keep a result fresh."""
+    time = max(result.time, result.exposed_at) if result.time and result.exposed_at else result.time
+    time = time or result.exposed_at
+    return min(time.timestamp(), written) if time else None
 
 
 def _status(question: Question, series: Series, latest: Result) -> str:

@@ -13,7 +13,11 @@ def letter_lines(letters: Letters) -> Iterator[str]:
     for heading, example in letters.causes():
         yield from wrap(heading, "  ", "  ")
         if example:
-            yield from wrap(f"{_place(example['source'])}: {shorten(example['detail'], 200)}", "      ")
+            yield from wrap(letter_text(example), "      ")
+
+
+def letter_text(letter: dict[str, Any]) -> str:
+    return f"{_place(letter['source'])}: {shorten(letter['detail'], 200)}"
 
 
 def _place(source: dict[str, Any]) -> str:

@@ -31,7 +31,7 @@ class Letters:
         """The commonest first."""
         for (monitor, reason), number in self.counts.most_common(_MOST_CAUSES):
             yield Cause(
-                f"{number:,} {reason} in {monitor or 'all monitors'}", self._examples[monitor, reason]
+                f"{number:,} {reason} in {monitor or 'all monitors'}", self._examples.get((monitor, reason))
             )
         if len(self.counts) > _MOST_CAUSES:
             yield Cause(f"and {count(len(self.counts) - _MOST_CAUSES, 'rarer cause')}", None)

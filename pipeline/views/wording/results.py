@@ -65,7 +65,7 @@ def headline(question: Question, result: Result, decided: Result | None) -> str:
         return waiting(question, result)
     if result.status == "rejected":
         only = "above" if below is None else "below" if above is None else None
-        side = (decided.direction if decided else None) or only or question.beyond(result)
+        side = (decided or result).direction or only or question.beyond(result)
         mark = "its reference" if question.description.distance else "the limit"
         limit = {"above": f"above {mark} of {top}", "below": f"below {mark} of {bottom}"}
         beyond = limit.get(side or "", "beyond its limit")
