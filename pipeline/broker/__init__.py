@@ -50,7 +50,7 @@ __all__ = [
 
 def connect(settings: KafkaSettings) -> Client:
     """The client that the settings name, or else the fastest of those installed for each task."""
-    if settings.client != "kafka-python" and find_spec("confluent_kafka"):
+    if settings.client != "kafka-python" and not settings.has_proxy and find_spec("confluent_kafka"):
         from stopwise.pipeline.broker.auto import AutoClient
         from stopwise.pipeline.broker.confluent import ConfluentClient
 

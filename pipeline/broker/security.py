@@ -3,6 +3,7 @@
 import logging
 import ssl
 import time
+from collections.abc import Callable
 from typing import Any
 
 from kafka.net.sasl.oauth import AbstractTokenProvider
@@ -42,8 +43,17 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
 
 
 def password(settings: KafkaSettings) -> str:
+    return _secret(settings.password)
+
+
+def proxy_options(settings: KafkaSettings) -> dict[str, str]:
+    """For kafka-python, which alone can use one."""
+    return {"proxy_url": _secret(settings.proxy)} if settings.has_proxy else {}
+
+
+def _secret(read: Callable[[], str]) -> str:
     try:
-        return _Secret(settings.password())
+        return _Secret(read())
     except ValueError as error:
         raise Refused(str(error)) from None
 

@@ -36,7 +36,7 @@ def properties(options: Mapping[str, Any]) -> dict[str, Property]:
         if re.fullmatch(rf"(topic\.)?({pattern})", name)
     ]
     problems += [
-        f"`options`: {name} holds a password, which must not be here"
+        f"`options`: {name} holds a password, which must not be here; for a proxy, set `proxy_env`"
         for name, value in found.items()
         if holds_password(str(value))
     ]

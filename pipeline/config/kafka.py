@@ -17,6 +17,9 @@ _TOKEN_URL = re.compile(
     rf"(?i)(https://{_HOST}|http://(127\.0\.0\.1|\[::1\]|localhost))(:[0-9]{{1,5}})?(/[^\s?@]*)?(\?\S*)?"
 )
 
+_LOGIN_PART = r"(?:(?![/?#\[\]])[!-~])+"  # kafka-python undoes no escapes, and counts characters as bytes
+_PROXY = re.compile(rf"(socks5h?|http)://({_LOGIN_PART}@)?{_HOST}:[0-9]{{1,5}}/?")
+
 
 class KafkaSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Where the events are and how to reach them. Holds the place of a secret, never the secret."""
@@ -48,6 +51,8 @@ class KafkaSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     token_scope: str | None = None
     token_provider: str | None = None
     token_extensions: dict[str, str] = {}
+    proxy_env: str | None = None
+    proxy_file: str | None = None
 
     options: dict[str, Any] = {}
 
@@ -67,6 +72,10 @@ class KafkaSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         if not self.sasl and (self.username or self.password_env or self.password_file):
             raise ValueError("`username`, `password_env` and `password_file` need `sasl`")
         self._check_tokens()
+        if self.proxy_env and self.proxy_file:
+            raise ValueError("give one of `proxy_env` and `proxy_file`")
+        if self.has_proxy and self.client == "confluent-kafka":
+            raise ValueError('confluent-kafka cannot use a proxy; set `client = "kafka-python"`')
         if (
             self.sasl
             and not self.token_provider
@@ -118,6 +127,20 @@ class KafkaSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         """Read the SASL password now. Raises ValueError, which never quotes it."""
         setting = "`password_file`" if self.password_file else "`password_env`"
         return read_secret(setting, self.password_file or None, self.password_env)
+
+    @property
+    def has_proxy(self) -> bool:
+        return bool(self.proxy_env or self.proxy_file)
+
+    def proxy(self) -> str:
+        """Read the proxy's address now. Raises ValueError, which never quotes it."""
+        setting = "`proxy_file`" if self.proxy_file else "`proxy_env`"
+        if not _PROXY.fullmatch(address := read_secret(setting, self.proxy_file or None, self.proxy_env)):
+            raise ValueError(
+                f"{setting} must lead to an address that begins with socks5://, socks5h:// or http://, and "
+                "goes on with USER:PASSWORD@HOST:PORT. The login may have any ASCII but spaces and /?#[]"
+            )
+        return address
 
 
 class Unwritten(int):

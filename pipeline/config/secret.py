@@ -6,7 +6,7 @@ from pathlib import Path
 
 _LONGEST = 65_536
 _LOGIN = re.compile(r"(?<=\w\w:/)(/?)\S{1,1000}@")  # a path keeps one slash of an address's two
-_SENSITIVE = re.compile(r"bootstrap|listen|options|registry.*|(password|token)_.*|.*_file")
+_SENSITIVE = re.compile(r"bootstrap|listen|options|registry.*|(password|token|proxy)_.*|.*_file")
 
 
 def holds_password(address: str) -> bool:

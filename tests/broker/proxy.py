@@ -1,5 +1,6 @@
 """A network between clients and a broker, on loopback, that can be slow or cut."""
 
+import base64
 import queue
 import socket
 import threading
@@ -74,6 +75,25 @@ class Proxy:
                 sink.sendall(data)
         if server in self._upstream:
             _close(sink)
+
+
+class LoginProxy(Proxy):
+    """An HTTP proxy that wants a `login`, and leads to `target` whatever it is asked for."""
+
+    def __init__(self, port, target, login):
+        self._header, self.admitted = b"Basic " + base64.b64encode(login.encode()), 0
+        super().__init__(port, target)
+
+    def _connect(self, client):
+        request = b""
+        while not request.endswith(b"\r\n\r\n") and (more := client.recv(1024)):
+            request += more
+        if self._header not in request:
+            _close(client)
+            return
+        self.admitted += 1
+        client.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
+        super()._connect(client)
 
 
 def _close(connection):

@@ -19,7 +19,7 @@ from stopwise.pipeline.config.kafka import KafkaSettings
 from stopwise.pipeline.config.load import ConfigError, parse_config
 from tests.broker import free_port
 from tests.broker.local import unsigned_token
-from tests.broker.proxy import Proxy
+from tests.broker.proxy import LoginProxy, Proxy
 from tests.kafka.site import ERRORS, requests
 
 
@@ -205,6 +205,26 @@ def test_a_topic_setting_that_is_refused_is_dropped_if_we_can_do_without(cluster
     assert f"topic {name} is created without segment." in caplog.text
     with pytest.raises(Refused, match=r"cannot create .*cleanup\.policy"):
         cluster.ensure({f"{name}.2": (1, wanted | {"cleanup.policy": "never"})})
+
+
+def test_a_proxy_gets_its_password_from_the_environment(local_site, local_broker, monkeypatch, caplog):
+    port, target = free_port(), int(local_broker.bootstrap.rpartition(":")[2])
+    config = local_site.file(proxy_env="PROXY", connect_seconds=1)
+
+    def send(address):
+        monkeypatch.setenv("PROXY", address)
+        with caplog.at_level(logging.DEBUG):
+            result = CliRunner().invoke(main, ["send", config, "-"], input='{"service": "api", "failed": 1}')
+        assert "hunter" not in result.output + caplog.text
+        return result
+
+    with LoginProxy(port, target, "me:hunter@2") as proxy:
+        assert send(f"http://me:hunter3@127.0.0.1:{port}").exit_code == 1
+        assert "`proxy_env` must lead to an address" in send(f"me:hunter@2@127.0.0.1:{port}").output
+        assert not local_site.cluster.describe(local_site.input)
+        assert send(f"http://me:hunter@2@127.0.0.1:{port}").exit_code == 0
+    assert proxy.admitted >= 2  # the producer too, and not only the admin client
+    assert sum(local_site.cluster.ends(local_site.cluster.partitions(local_site.input)).values()) == 1
 
 
 def test_gate_reaches_a_broker_that_is_far_away(local_site, local_broker):

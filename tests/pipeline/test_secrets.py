@@ -48,6 +48,7 @@ def test_a_password_typed_in_place_of_its_variable_is_not_quoted():
         ("kafka", 'password = "hunter2"', "password"),
         ("kafka", 'options = "sasl.password=hunter2"', "options"),
         ("kafka", 'options = { proxy.url = "socks5://me:hunter2@127.0.0.1:1" }', "proxy.url"),
+        ("kafka", 'proxy_env = ["socks5://me:hunter2@127.0.0.1:1"]', "proxy_env"),
         ("kafka", 'tls = true\ncert_file = "a"\nkey_file = "-----BEGIN PRIVATE KEY-----hunter2"', "key_file"),
         ("kafka", 'sasl = "OAUTHBEARER"\ntoken_url = "https://me:hunter2@localhost/token"', "token_url"),
         ("kafka", 'sasl = "OAUTHBEARER"\ntoken_url = "https://me:hunter2/3@localhost/token"', "token_url"),

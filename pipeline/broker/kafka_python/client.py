@@ -31,7 +31,7 @@ from stopwise.pipeline.broker.deadline import REQUEST_SECONDS, STABLE_SECONDS, c
 from stopwise.pipeline.broker.kafka_python.accumulator import Appender, gzip_quickly, murmur2
 from stopwise.pipeline.broker.kafka_python.connections import new_connections
 from stopwise.pipeline.broker.kafka_python.fetcher import read_by_batch
-from stopwise.pipeline.broker.security import kafka_python_options
+from stopwise.pipeline.broker.security import kafka_python_options, proxy_options
 from stopwise.pipeline.config.client_options import Property, properties
 from stopwise.pipeline.config.kafka import KafkaSettings
 
@@ -67,6 +67,7 @@ def translated() -> Iterator[None]:
 
 def common_options(settings: KafkaSettings) -> dict[str, Any]:
     return kafka_python_options(settings) | {
+        **proxy_options(settings),
         "client_id": "stopwise",
         "reconnect_backoff_max_ms": 1000,
         "retry_backoff_ms": 20,
