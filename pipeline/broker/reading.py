@@ -57,7 +57,7 @@ def find_records(
     existing &= set(wanted)
     starts, ends = cluster.starts(existing), cluster.ends(existing)
     stretches = {}
-    for where in existing:
+    for where in sorted(existing):  # not in the order of a set, which differs from one process to the next
         if offsets := sorted(offset for offset in wanted[where] if starts[where] <= offset < ends[where]):
             stretches[where] = np.split(offsets, np.flatnonzero(np.diff(offsets) > _WORTH_A_SEEK) + 1)
     for where, own in stretches.items():

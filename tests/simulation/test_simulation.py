@@ -32,15 +32,15 @@ def test_a_seed_repeats_a_run_exactly_in_another_process():
     )
 
     def histories(hash_seed):
-        """In a new process, since a real Faust app in an earlier test changes the course of a trial."""
+        """The order of a set of texts goes by this seed, and nothing that is written may depend on that."""
         environment = os.environ | {"PYTHONHASHSEED": hash_seed}
         done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, env=environment, capture_output=True)
         assert done.returncode == 0, done.stderr.decode()[-2000:]
         return done.stdout.decode().split()
 
-    here = histories("1")
+    here = histories("2")
     assert len(here) == len(KINDS)
-    assert histories("12345") == here
+    assert histories("3") == here
     assert simulate("serve", 8, 12).history not in here
 
 

@@ -113,7 +113,7 @@ class KeyedShard(Shard):
 
     def load(self, owners: Iterable[Owner]) -> None:
         """Those of these that are stored, so that damage shows at once."""
-        for owner in self._dormant.keys() & set(owners):
+        for owner in filter(self._dormant.__contains__, owners):
             self.state(owner)
 
     def inherit(self, last: "KeyedShard", owners: Iterable[Owner]) -> None:
