@@ -191,9 +191,10 @@ class Reader(Closing):
         """Pause exactly these of the assigned partitions. The others go on from their positions."""
 
     @abstractmethod
-    def read(self, limit: int, wait: float, values_only: bool = False) -> Messages:
+    def read(self, limit: int, wait: float, values_only: bool = False, idle: float = 0.0) -> Messages:
         """Gather records until there are `limit` or `wait` seconds have passed.
 
+        With `idle`, it sleeps for up to that long until there is a record, and `wait` counts from then.
         With `values_only`, which is quicker, do not ask for their keys or headers, and expect
         their timestamps to be right only to a tenth of a second.
         """

@@ -243,17 +243,20 @@ class _Reader(client.Reader):
             if resumed := before - self.paused:
                 self._consumer.incremental_assign([TopicPartition(*p, self._known[p]) for p in resumed])
 
-    def read(self, limit: int, wait: float, values_only: bool = False) -> client.Messages:
+    def read(self, limit: int, wait: float, values_only: bool = False, idle: float = 0.0) -> client.Messages:
         if self._unreadable:
             raise self._unreadable
-        batch, deadline = _Messages(self._topics, values_only), time.monotonic() + wait
+        batch, deadline = _Messages(self._topics, values_only), time.monotonic() + (left := idle or wait)
         while True:
             with _translated():
-                messages: list[Any] = self._consumer.consume(min(limit - len(batch), _CHUNK), wait)
+                most = 1 if idle else min(limit - len(batch), _CHUNK)
+                messages: list[Any] = self._consumer.consume(most, left)
             if events := list(filter(Message.error, messages)):
                 messages = self._records_among(messages, events)
             batch.add(messages)
-            if self._unreadable or len(batch) >= limit or (wait := deadline - time.monotonic()) < 0.001:
+            if idle and messages:
+                idle, deadline = 0.0, time.monotonic() + wait
+            if self._unreadable or len(batch) >= limit or (left := deadline - time.monotonic()) < 0.001:
                 break
         batch.finish()
         # Positions come from the records handed out, since the library's own can outlive an assignment.

@@ -19,13 +19,14 @@ from stopwise.pipeline.config.input import LEAST_LATENESS, InputSettings
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.stages.pauses import Pauses
 
-_LONGEST_GAP = 2 * SECOND  # between reports; the rest of a longer one is an outage, and passes no time
+LONGEST_GAP = 2 * SECOND  # between reports; the rest of a longer one is an outage, and passes no time
 _PACE_STEP, _PACE_MEMORY = SECOND // 4, 60 * SECOND
 _WAIT_FOR_UNITS, _WAIT_FOR_PERIODS = 900 * SECOND, 120 * SECOND
 _LONGEST_STEP = 10 * SECOND  # of a wait, that one move of the other partitions counts for
 _WAIT_IN_A_BACKLOG = 10 * SECOND
 # Of an idle partition, for a table. After a silence, its part of the next upload may be a moment away.
 _MOST_RUN_ON = LEAST_LATENESS // 2
+_SETTLING = _WAIT_IN_A_BACKLOG + LONGEST_GAP  # by when all that follows from a change has followed
 
 
 class Patience(msgspec.Struct, frozen=True):
@@ -51,6 +52,16 @@ class Patience(msgspec.Struct, frozen=True):
     def shortest_wait(self, sources: Iterable[Source]) -> int:
         return min(map(self.wait_for, sources), default=_WAIT_FOR_PERIODS)
 
+    def time_matters(self, still: int, sources: Iterable[Source], raw: bool) -> bool:
+        """Whether time alone can change a result, when the input has been still for so long.
+
+        `raw` says that monitors on raw events go by event time.
+        """
+        waits = set(map(self.wait_for, sources))
+        if 0 in waits or (raw and still < self.lateness + self.grace + LONGEST_GAP):
+            return True
+        return any(0 <= still - moment < _SETTLING for moment in (0, *waits))
+
 
 class PartitionProgress(msgspec.Struct, array_like=True):
     """What the reader of one partition knows. The last three are about its events since the report before."""
@@ -71,6 +82,7 @@ class ProgressReport(msgspec.Struct):
     partitions: dict[str, int]  # how many each of the reader's topics has, whoever reads them
     progress: list[PartitionProgress]
     gone: list[str] = []  # topics that are no longer part of the input
+    rested: int = 0  # the time for which the reader has watched a still input, and sent no report
 
 
 class _Partition(msgspec.Struct, array_like=True):
@@ -107,7 +119,7 @@ class Watermark(msgspec.Struct):
     def update(self, report: ProgressReport) -> None:
         self.patience, lead = report.patience, self.lead
         if report.wall > self.wall:
-            self.elapsed += min(report.wall - self.wall, _LONGEST_GAP)
+            self.elapsed += min(report.wall - self.wall, LONGEST_GAP + report.rested)
             self.wall = report.wall
         for topic in report.gone:
             self.topics.pop(topic, None)

@@ -284,3 +284,14 @@ def test_bad_credentials_are_explained(local_broker, change, message):
 def test_unreachable_broker_is_explained():
     with pytest.raises(Unavailable, match=r"cannot reach Kafka at 127\.0\.0\.1"):
         Cluster(KafkaSettings(bootstrap=f"127.0.0.1:{free_port()}", connect_seconds=0.1))
+
+
+def test_an_idle_read_sleeps_until_there_is_a_record(client, cluster, name):
+    with client.writer() as writer, client.reader() as reader, ThreadPoolExecutor() as pool:
+        reader.assign(dict.fromkeys(cluster.partitions(name), 0))
+        reading = pool.submit(reader.read, 100, 0.01, idle=20)
+        time.sleep(0.3)
+        assert not reading.done()
+        writer.send(name, b"at last", partition=1)
+        writer.flush()
+        assert list(reading.result(10).values) == [b"at last"]

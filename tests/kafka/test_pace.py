@@ -18,7 +18,7 @@ def settled(rate, update_seconds=1):
         (1000, 1, 0.5),
         (1000, 0.1, 0.1),
         (10_000, 1, 0.2),
-        (50_000, 1, 0.04),
+        (50_000, 1, 0.1),
         (10**6, 1, 0.1),
     ],
 )
@@ -28,5 +28,5 @@ def test_the_wait_follows_the_rate(rate, update_seconds, wait):
 
 def test_one_thin_read_does_not_make_the_next_one_long():
     pace, now = settled(50_000)
-    pace.note(30, now + 0.04)
-    assert pace.wait < 0.1
+    pace.note(30, now + 0.1)
+    assert pace.wait < 0.15

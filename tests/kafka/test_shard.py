@@ -175,3 +175,26 @@ def test_any_damage_to_a_record_is_noticed(read, data):
         for damaged in (data[:i], data[:i] + bytes([data[i] ^ 0x10]) + data[i + 1 :]):
             with pytest.raises(StateError):
                 read(damaged)
+
+
+def test_among_many_busy_keys_a_slight_change_waits_for_the_tenth_sweep_or_for_a_lull():
+    config = parse_config(ERRORS)
+    shard, names, sent = opened({}, config), [f"s{i}" for i in range(300)], 0
+
+    def reported(services, failed=0):
+        nonlocal sent
+        if events := [{"service": service, "failed": failed} for service in services]:
+            shard.apply(
+                shuffle.Shuffled(shard.position, batch_of(events, sent, config.monitors), ORIGINS, {})
+            )
+            shard.position, sent = shard.position + 1, sent + len(events)
+        shard.begin_sweep(hurry=False)
+        shard.emit(outbox := TransactionalOutbox(config.kafka, Sizes()), float("inf"), caught_up=True)
+        updates = [json.loads(value) for topic, value, *_ in outbox._messages if topic.endswith(".updates")]
+        return {update["key"]["service"]: update["n"] for update in updates}
+
+    assert reported(names * 200) == dict.fromkeys(names, 200)
+    assert reported([*names, "new", *["s1"] * 30]) == {"new": 1, "s1": 231}
+    assert [len(reported(names)) for _ in range(9)] == [0] * 7 + [300, 0]
+    assert reported(["s2"], failed="unreadable") == {"s2": 210}
+    assert reported([]) == dict.fromkeys(set(names) - {"s2"}, 210) | {"s1": 240}

@@ -159,10 +159,14 @@ class Reader(broker.Reader):
         end = max(log.stable, start)
         return [each for each in log.between(start, end) if not each.aborted], end
 
-    def read(self, limit, wait, values_only=False):
+    def _has_records(self):
+        logs = self._network.kafka.logs
+        return any(at < logs[where].end for where, at in self._positions.items())
+
+    def read(self, limit, wait, values_only=False, idle=0.0):
         network, logs, found = self._network, self._network.kafka.logs, []
-        idle = all(at >= logs[where].end for where, at in self._positions.items())
-        network.request(max(wait, _IDLE_SECONDS) if idle else wait)
+        network.process.poll(self._has_records, idle, _IDLE_SECONDS)
+        network.request(wait if idle or self._has_records() else max(wait, _IDLE_SECONDS))
         for where, at in self._positions.items():
             if not logs[where].start <= at <= logs[where].end:
                 raise OffsetLost(f"{where} has no offset {at}")

@@ -30,7 +30,7 @@ from stopwise.pipeline.broker.client import (
 from stopwise.pipeline.broker.deadline import REQUEST_SECONDS, STABLE_SECONDS, close_quietly, within
 from stopwise.pipeline.broker.kafka_python.accumulator import Appender, gzip_quickly, murmur2
 from stopwise.pipeline.broker.kafka_python.connections import new_connections
-from stopwise.pipeline.broker.kafka_python.fetcher import read_by_batch
+from stopwise.pipeline.broker.kafka_python.fetcher import TimedFetches, read_by_batch
 from stopwise.pipeline.broker.security import kafka_python_options, proxy_options
 from stopwise.pipeline.config.client_options import Property, properties
 from stopwise.pipeline.config.kafka import KafkaSettings
@@ -113,8 +113,8 @@ class KafkaPythonClient(client.Client):
 
     def reader(self) -> client.Reader:
         # The library copies an answer several times, and a larger one would get fresh pages for each copy.
-        defaults = {"fetch_max_wait_ms": 100, "fetch_max_bytes": 4 << 20}
-        return _Reader(self._consumer(defaults, kafka_client=new_connections))
+        consumer = self._consumer({"fetch_max_bytes": 4 << 20}, kafka_client=new_connections)
+        return _Reader(consumer, given_options(self.settings, KafkaConsumer))
 
     def member(self, group: str, topics: Sequence[str], client_id: str = "stopwise") -> client.Member:
         session_ms = int(self.settings.session_seconds * 1000)
@@ -206,9 +206,9 @@ def _runs(polled: list[Any]) -> Iterator[PartitionRecords]:
 
 
 class _Reader(client.Reader):
-    def __init__(self, consumer: KafkaConsumer) -> None:
+    def __init__(self, consumer: KafkaConsumer, given: Mapping[str, Any]) -> None:
         read_by_batch(consumer)
-        self._consumer = consumer
+        self._consumer, self._fetches = consumer, TimedFetches(consumer, given)
         self._known: dict[Partition, int] = {}
         self._unreadable: Unreadable | None = None  # raised once the records before it are handed out
 
@@ -225,16 +225,17 @@ class _Reader(client.Reader):
         self._consumer.pause(*(TopicPartition(*where) for where in self.paused - before))
         self._consumer.resume(*(TopicPartition(*where) for where in before - self.paused))
 
-    def read(self, limit: int, wait: float, values_only: bool = False) -> client.Messages:
+    def read(self, limit: int, wait: float, values_only: bool = False, idle: float = 0.0) -> client.Messages:
         if self._unreadable:
             raise self._unreadable
         runs: list[tuple[Partition, PartitionRecords]] = []
-        deadline, most = time.monotonic() + wait, _ORDINARY_RECORDS
+        fetches, most = self._fetches, _ORDINARY_RECORDS
+        fetches.begin(idle or wait, eager=bool(idle) or limit == 1)
         if not self._known:
-            time.sleep(wait)
-        while self._known and limit > 0 and (left := deadline - time.monotonic()) > 0:
+            time.sleep(idle or wait)
+        while self._known and limit > 0 and not fetches.over:
             try:
-                polled = self._consumer.poll(left * 1000, max_records=min(limit, most))
+                polled = fetches.poll(min(limit, most))
             except Exception as error:
                 self._unreadable = self._explain(error)
                 break
@@ -242,6 +243,9 @@ class _Reader(client.Reader):
                 runs += [(Partition(*where), run) for run in _runs(records)]
                 limit -= len(records)
                 most = limit if isinstance(records[-1], PartitionRecords) else _ORDINARY_RECORDS
+            if idle and polled:
+                idle = 0.0
+                fetches.begin(wait, eager=False)
         return PartitionedMessages(runs)
 
     def _explain(self, error: Exception) -> Unreadable:
@@ -254,10 +258,7 @@ class _Reader(client.Reader):
             raise error
 
     def positions(self) -> dict[Partition, int]:
-        with translated():
-            for where in self._known:
-                if (position := self._consumer.position(TopicPartition(*where), 1000)) is not None:
-                    self._known[where] = position
+        self._known |= self._fetches.positions(self._known)
         return dict(self._known)
 
     def close(self) -> None:

@@ -5,6 +5,9 @@ All that we rely on of its fetcher's private parts is here, which is why pyproje
 """
 
 import copy
+import math
+import time
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,19 +15,73 @@ import zstandard
 from kafka import KafkaConsumer, TopicPartition
 from kafka.consumer.fetcher import Fetcher
 from kafka.errors import CorruptRecordError
+from kafka.util import Timer
 
-from stopwise.pipeline.broker.client import LARGEST_BATCH, PartitionRecords
+from stopwise.pipeline.broker.client import LARGEST_BATCH, Partition, PartitionRecords
 from stopwise.pipeline.broker.kafka_python.record_batch import BatchHeader, parse_batches
 
 _FORMAT = 2
 _UNPACKED_BYTES = 4 << 20  # at a time, and one batch more
 _PIECE_BYTES = 1 << 18
+_WORTH_A_FETCH = 1_000_000  # bytes
+_SHORTEST_WAIT, _ANSWER_SECONDS = 0.002, 0.05
 
 
 def read_by_batch(consumer: KafkaConsumer) -> None:
     """Its `poll` may then give our PartitionRecords in place of records: once for each record in it."""
     consumer._fetcher.PartitionRecords = _Whole
     parse_batches([], [])  # compiles it, which would else hold up the first read
+
+
+class TimedFetches:
+    """Has the brokers gather a read's records, and answer when its time is up.
+
+    By default they answer at the first record, and on live traffic such small fetches cost more than their
+    events do. `given` are the user's options, which stand.
+    """
+
+    def __init__(self, consumer: KafkaConsumer, given: Mapping[str, Any]) -> None:
+        self._consumer, self._fetcher, self._given = consumer, consumer._fetcher, given
+        self._create, self._fetcher._create_fetch_requests = self._fetcher._create_fetch_requests, self._new
+        self._due: dict[int, float] = {}  # when each broker is to answer its latest fetch
+        self.begin(0.0, eager=True)
+
+    def begin(self, seconds: float, eager: bool) -> None:
+        """With `eager`, the brokers answer as soon as they have a record."""
+        self._deadline, self._eager, self._sending = time.monotonic() + seconds, eager, True
+
+    @property
+    def over(self) -> bool:
+        """Whether the time is up, and the answers that were due have been taken or are late."""
+        if self._sending:
+            return False
+        waiting = list(self._fetcher._nodes_with_pending_fetch_requests)
+        awaited = any(self._due.get(node, 0.0) <= self._deadline for node in waiting)
+        unread = self._fetcher._completed_fetches or self._fetcher._next_partition_records
+        return not (awaited or unread) or time.monotonic() > self._deadline + _ANSWER_SECONDS
+
+    def poll(self, most: int) -> Any:
+        """As the consumer's, but it returns after any answer."""
+        left = self._deadline + (0.0 if self._sending else _ANSWER_SECONDS) - time.monotonic()
+        polled = self._consumer._poll_once(Timer(max(math.ceil(left * 1000), 1)), most)
+        self._sending = self._deadline - time.monotonic() > _SHORTEST_WAIT
+        return polled
+
+    def positions(self, partitions: Iterable[Partition]) -> dict[Partition, int]:
+        """The consumer's own `position` goes through all partitions for each one."""
+        states = self._consumer._subscription.assignment
+        return {where: at.offset for where in partitions if (at := states[where].position) is not None}
+
+    def _new(self) -> Any:
+        if not self._sending:
+            return {}
+        config, left = self._fetcher.config, max(self._deadline - time.monotonic(), 0.0)
+        least = 1 if self._eager else min(_WORTH_A_FETCH, config["max_partition_fetch_bytes"])
+        config["fetch_min_bytes"] = self._given.get("fetch_min_bytes", least)
+        config["fetch_max_wait_ms"] = self._given.get("fetch_max_wait_ms", math.ceil(left * 1000))
+        requests = self._create()
+        self._due |= dict.fromkeys(requests, self._deadline)
+        return requests
 
 
 class _Whole(Fetcher.PartitionRecords):  # type: ignore[misc]

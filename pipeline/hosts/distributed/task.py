@@ -35,6 +35,7 @@ log = logging.getLogger("stopwise")
 
 _PATIENCE = 10  # seconds for a commit or a read. It doubles each time that it runs out, for a slow link.
 _MOST_PATIENCE = 60
+_LONGEST_SLEEP = 1.0  # seconds, so that an idle task soon notices a rebalance or a stop
 
 
 @dataclass
@@ -215,6 +216,11 @@ class Task(ABC):
             paused = self.reader.paused
             self.reader.assign(self.reader.positions() | {error.where: batch.stop})
             self.reader.pause(paused)
+
+    @property
+    def idle_seconds(self) -> float:
+        """How long a read may sleep until there is a record."""
+        return 0.0 if self.stopping.is_set() else min(self.settings.update_seconds, _LONGEST_SLEEP)
 
     def _read_patience(self) -> float:
         return max(self._patience, _PATIENCE)

@@ -93,7 +93,7 @@ class Worker(Collector):
         """
         self._clock.start("probe", self._start_and_probe)
         was_up = False
-        while not self._clock.wait(stop, 0.1) and not self._failure():
+        while not self._clock.wait(stop, 0.25) and not self._failure():
             if was_up and not self._broker_up():
                 log.warning("Kafka at %s does not answer; still trying", self._config.kafka.bootstrap)
             was_up = self._broker_up()

@@ -140,10 +140,10 @@ class FeedRoute(Router):
         lookup = self._fed_ends()
         committed = self.cluster.committed(self._app.group)
         positions = self.cluster.starts(set(lookup.ends) - set(committed)) | committed
-        outbox = self.outbox()
         read = {where: self._past_markers(where, positions[where], end) for where, end in lookup.ends.items()}
-        self.announce(self.tracker.report(read, lookup), outbox)
-        self.commit(outbox)
+        if self.tracker.due((read, lookup.ends)):
+            self.announce(self.tracker.report(read, lookup), outbox := self.outbox())
+            self.commit(outbox)
         self._next_look = self.clock.monotonic() + _LOOK_SECONDS
 
     def _past_markers(self, where: Partition, position: int, end: int) -> int:

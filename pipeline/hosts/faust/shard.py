@@ -84,12 +84,13 @@ class SnapshotShard(FoldShard):
         if self.repeating:
             self._repeats = {keys: list(keys.rows) for keys in self.fold.monitors.values()}
             self.repeating = False
+        self._rounds.begin(hurry)
         sweep = []
         for keys in self.fold.monitors.values():
             repeats, most = self._repeats.get(keys, []), max(len(keys.unreported), _REPEATS)
             keys.unreported.add(list(filter(keys.rows.__contains__, repeats[-most:])))
-            if keys.unreported:
-                sweep.append((keys, keys.unreported.oldest_first()[::-1]))
+            if due := self._rounds.due(keys):
+                sweep.append((keys, due[::-1]))
             del repeats[-most:]
         self.sweep = sweep or None
 

@@ -6,6 +6,7 @@ import time
 
 _FEWEST_SECONDS = 0.5
 _SHARE = 0.005  # of the time
+_LEAST_WORK = 0.2  # CPU seconds between collections, since an idle worker makes little garbage
 
 
 def collect_rarely() -> None:
@@ -20,8 +21,9 @@ def collect_between(started: threading.Event, stopping: threading.Event) -> None
         if stopping.is_set():
             return
     collect_rarely()
-    spent = 0.0
+    spent = worked = 0.0
     while not stopping.wait(max(_FEWEST_SECONDS, spent / _SHARE)):
-        before = time.thread_time()
-        gc.collect()
-        spent = time.thread_time() - before
+        if time.process_time() > worked + _LEAST_WORK:
+            before = time.thread_time()
+            gc.collect()
+            spent, worked = time.thread_time() - before, time.process_time()

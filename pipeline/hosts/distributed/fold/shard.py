@@ -19,6 +19,7 @@ from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.hosts.distributed.fold.backlog import Backlog
 from stopwise.pipeline.hosts.distributed.fold.intake import Intake, IntakeState, Ready
 from stopwise.pipeline.hosts.distributed.fold.remembered import Remembered
+from stopwise.pipeline.hosts.distributed.fold.rounds import Rounds
 from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.shards.letters import PendingLetter
 from stopwise.pipeline.hosts.distributed.shards.shard import Shard
@@ -73,7 +74,7 @@ class FoldShard(Shard):
         self.dormant: dict[Owner, Any] = {}  # the stored state of what is not loaded
         self.letters_waiting = 0
         self.sweep: list[tuple[Keys, list[str]]] | None = None  # the keys still to visit, last first
-        self._context = context
+        self._context, self._rounds = context, Rounds(context.census)
         self._decisions: list[tuple[Keys, str, Record]] = []
         self._letters: dict[tuple[Keys, str], list[PendingLetter]] = defaultdict(list)
         self._trails: dict[Keys, Trail] = {}
@@ -172,6 +173,7 @@ class FoldShard(Shard):
                 self._fold(keys, unseen, origins, offset)
 
     def _fold(self, keys: Keys, batch: Batch, origins: list[shuffle.Origin], offset: int) -> None:
+        self._rounds.note_batch()
         target = keys if self.replaying else self._trails.get(keys, keys)
         decisions, refusals = target.apply(batch, self.clock.time(), offset + 1)
         if keys in self._trails:  # a retired revision sends no updates

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from math import inf
 from typing import TypeVar
 
-from stopwise.pipeline.broker import Assignment, Messages, Partition
+from stopwise.pipeline.broker import Assignment, Partition
 from stopwise.pipeline.hosts.distributed.fold.revisions import KEPT_SECONDS, switch_revisions
 from stopwise.pipeline.hosts.distributed.fold.shard import FoldContext, FoldShard
 from stopwise.pipeline.hosts.distributed.shards.letters import add_letters
@@ -17,8 +17,7 @@ from stopwise.pipeline.hosts.distributed.task import Shared
 from stopwise.pipeline.stages.fold import Fold
 from stopwise.pipeline.stages.topology import FOLD
 
-_STEP_SECONDS = 0.02
-_IDLE_AFTER, _IDLE_SECONDS = 3, 0.1  # empty reads in a row, and how long the next ones may wait
+_QUIET_SECONDS = 0.3  # without a batch, after which a sweep may take all the time
 # Seconds of a sweep in one commit, which a decision may have to wait for. Each commit costs bytes and CPU,
 # so a slice grows with the time for which no batch has come.
 _SHORTEST_SLICE, _LONGEST_SLICE = 0.02, 0.1
@@ -31,6 +30,7 @@ HostShard = TypeVar("HostShard", bound=FoldShard)
 class FoldTask(ShardTask[HostShard]):
     compresses = True
     step_records = 400
+    step_seconds = 0.004  # for the rest of a transaction, which reaches the shards at about the same moment
 
     def __init__(self, shared: Shared) -> None:
         super().__init__(FOLD, shared, "shuffle", "state")
@@ -39,7 +39,6 @@ class FoldTask(ShardTask[HostShard]):
         self._active: dict[str, int] = {}  # the revision that is reported, by monitor
         self._retired_since = inf
         self._next_sweep = self._next_slice = self._last_batch = 0.0
-        self._empty_reads, self._just_woken = 0, False
 
     @abstractmethod
     def open_shards(
@@ -87,20 +86,15 @@ class FoldTask(ShardTask[HostShard]):
     def holdings(self) -> str:
         return f"{super().holdings()} with {self.context.census.total()} keys"
 
-    def step_seconds(self) -> float:
-        return 0.002 if self._just_woken or (self._sweeping() and self._quiet()) else _STEP_SECONDS
-
-    def read(self) -> tuple[Messages, bool]:
-        """Each read costs CPU. So an idle task waits longer, but for one record, which wakes it."""
-        idle = self._empty_reads >= _IDLE_AFTER and not self._sweeping()
-        if idle:
-            messages = self.reader.read(1, min(_IDLE_SECONDS, self.settings.update_seconds))
-            caught_up = not messages
-        else:
-            messages, caught_up = super().read()
-        self._just_woken = idle and bool(messages)
-        self._empty_reads = 0 if messages else self._empty_reads + 1
-        return messages, caught_up
+    @property
+    def idle_seconds(self) -> float:
+        """Until the next slice of a sweep, or the next sweep if there is anything for it."""
+        due = inf
+        if self._sweeping():
+            due = min(self._next_slice, self._last_batch + _QUIET_SECONDS)
+        elif self._last_batch + 2 * self.settings.update_seconds > self._next_sweep:
+            due = self._next_sweep
+        return min(super().idle_seconds, max(due - self.clock.monotonic(), 0.0))
 
     def step(self) -> None:
         super().step()
@@ -122,7 +116,7 @@ class FoldTask(ShardTask[HostShard]):
         return any(shard.sweep is not None for shard in self.shards.values())
 
     def _quiet(self) -> bool:
-        return self.clock.monotonic() - self._last_batch > 0.3
+        return self.clock.monotonic() - self._last_batch > _QUIET_SECONDS
 
     def advance(self, shard: HostShard, update: WatermarkUpdate, offset: int) -> None:
         with self.shared.metrics.lock:

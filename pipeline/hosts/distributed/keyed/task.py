@@ -33,7 +33,7 @@ from stopwise.pipeline.stages.keyed import Changes, KeyedStage
 from stopwise.pipeline.stages.topology import FOLD, STAGES, neighbours, stages_of
 from stopwise.pipeline.stages.watermark import PartitionProgress, Patience, ProgressReport
 
-_STEP_SECONDS = 0.25  # each step is a transaction, and rows have waited for a window already
+_SMALLEST_LOG = 50_000  # bytes that are worth a snapshot, since an idle input still sends reports
 _LOG_PER_SNAPSHOT = 2  # a shard is stored when its log has grown by this many times its size
 _FEWEST_SECONDS, _MOST_SECONDS = 10, 3600  # between the snapshots of a shard
 _KEY_BYTES = 128
@@ -41,11 +41,13 @@ _KEY_BYTES = 128
 
 class KeyedTask(ShardTask[KeyedShard]):
     step_records = 2000
+    step_seconds = 0.25  # each step is a transaction, and rows have waited for a window already
 
     def __init__(self, stage: type[KeyedStage], shared: Shared) -> None:
         super().__init__(stage.name, shared, stage.name, stage.snapshots)
         self.late: Counter[str] = Counter()  # by source, since the worker started
         self._stage = stage
+        self._reported: list[PartitionProgress] = []
         self._stored_at: dict[Partition, float] = {}
 
     def forget(self) -> None:
@@ -54,6 +56,7 @@ class KeyedTask(ShardTask[KeyedShard]):
     def restore(self, oldest: Mapping[Partition, int]) -> None:
         self._config = config = self.running()
         self._monitors = {(each.name, each.revision): each for each in config.monitors}
+        self._reported = []
         committed = self.member.committed(list(oldest))
         # Memory is right for its position even if another worker has had the shard meanwhile.
         self.shards = {p: s for p, s in self.shards.items() if p in oldest and s.position >= oldest[p]}
@@ -112,9 +115,6 @@ class KeyedTask(ShardTask[KeyedShard]):
             self.emit()
         shard.note(notice)
 
-    def step_seconds(self) -> float:
-        return _STEP_SECONDS
-
     def emit(self, hurry: bool = False, caught_up: bool = False) -> None:
         """The output so far, and then how far it goes. A replay has none, and need not wait for commits."""
         receivers = sorted({name for shard in self.shards.values() for name in shard.pending.receivers})
@@ -127,6 +127,9 @@ class KeyedTask(ShardTask[KeyedShard]):
         for shard in self.shards.values():
             self._put_pending(shard, outbox)
         report = self._report()
+        if not outbox and report.progress == self._reported:
+            return
+        self._reported = report.progress
         for name in receivers:
             outbox.broadcast("shuffle" if name == FOLD else name, WatermarkUpdate(report, self.name).pack())
         self.commit(outbox)
@@ -198,8 +201,8 @@ class KeyedTask(ShardTask[KeyedShard]):
 
     def _due(self, shard: KeyedShard) -> bool:
         age = self.clock.monotonic() - self._stored_at[shard.where]
-        grown = shard.unstored_bytes > _LOG_PER_SNAPSHOT * shard.stored_bytes and age > _FEWEST_SECONDS
-        return grown or (shard.unstored_bytes > 0 and age > _MOST_SECONDS)
+        grown = shard.unstored_bytes > max(_LOG_PER_SNAPSHOT * shard.stored_bytes, _SMALLEST_LOG)
+        return (grown and age > _FEWEST_SECONDS) or (shard.unstored_bytes > 0 and age > _MOST_SECONDS)
 
 
 def keyed_tasks(shared: Shared) -> list[KeyedTask]:

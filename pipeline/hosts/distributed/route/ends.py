@@ -22,7 +22,7 @@ class Ends:
         self, look_up: Callable[[], dict[Partition, int]], clock: Clock, pause: float = _PAUSE_SECONDS
     ) -> None:
         self._look_up, self._clock, self._pause = look_up, clock, pause
-        self._latest = Lookup(self._clock.now(), look_up())
+        self.known = Lookup(self._clock.now(), look_up())
         self._thread: Thread | None = None
         self._due = self._clock.monotonic() + self._pause
 
@@ -32,10 +32,10 @@ class Ends:
             self._thread = self._clock.start("ends", self._refresh)
         if wait and self._thread:
             self._thread.join(wait)
-        return self._latest
+        return self.known
 
     def _refresh(self) -> None:
         # The reader meets the same failure and starts over, or has closed the client already.
         with suppress(KafkaFailure, RuntimeError):
-            self._latest = Lookup(self._clock.now(), self._look_up())
+            self.known = Lookup(self._clock.now(), self._look_up())
         self._due = self._clock.monotonic() + self._pause

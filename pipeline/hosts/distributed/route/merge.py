@@ -126,6 +126,8 @@ class TimestampMerge:
 
     def _horizon(self, fetched: Mapping[Partition, int]) -> int:
         live = int(self._clock.time() * 1000) - _LIVE_MS << _TIE_BITS
+        if all(queue.turn >= live for queue in self._queues.values()):  # which spares a look at the ends
+            return 2**63 - 1
         ends = self._ends.latest().ends
         old = [where for where, queue in self._queues.items() if queue.runs and queue.runs[0].turns[0] < live]
         if any(fetched[where] > ends[where] + _UNEXPECTED for where in old):

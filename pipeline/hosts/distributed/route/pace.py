@@ -2,7 +2,7 @@
 
 # A transaction costs some 500 bytes in every shard, so a trickle is gathered for longer.
 _WORTH_A_COMMIT = 2000  # records
-_SHORTEST, _USUAL, _LONGEST = 0.04, 0.1, 0.5  # seconds
+_USUAL, _LONGEST = 0.1, 0.5  # seconds
 # Records a second. Below these, transactions are few anyway. Above them, CPU is scarcer than time.
 _SPARSE, _DENSE = 200, 100_000
 _MEMORY = 0.7  # so that one thin read does not make the next one long
@@ -11,8 +11,11 @@ MOST_RECORDS = 100_000
 
 
 class Pace:
-    def __init__(self, update_seconds: float) -> None:
-        self.wait = _USUAL
+    """`delay` is the seconds for which results wait anyway. A step may add a tenth to that."""
+
+    def __init__(self, update_seconds: float, delay: float = 0.0) -> None:
+        self.wait, self.steady = _USUAL, False
+        self._shortest = max(_USUAL, delay / 10)
         self._longest = max(min(_LONGEST, update_seconds / 2), _USUAL)
         self._rate, self._noted_at = 0.0, float("-inf")
 
@@ -20,5 +23,6 @@ class Pace:
         """After each read."""
         self._rate = max(records / max(now - self._noted_at, 0.001), _MEMORY * self._rate)
         self._noted_at, self.wait = now, _USUAL
-        if records and _SPARSE <= self._rate <= _DENSE:
-            self.wait = min(max(_WORTH_A_COMMIT / self._rate, _SHORTEST), self._longest)
+        self.steady = records > 0 and self._rate >= _SPARSE
+        if self.steady and self._rate <= _DENSE:
+            self.wait = min(max(_WORTH_A_COMMIT / self._rate, self._shortest), self._longest)

@@ -11,11 +11,11 @@ from stopwise.pipeline.broker import Messages, Partition
 from stopwise.pipeline.clock import FOREVER, NEVER, Clock
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.hosts.distributed.route.ends import Lookup
+from stopwise.pipeline.hosts.distributed.route.schedule import ReportSchedule
 from stopwise.pipeline.stages.progress import Progress
 from stopwise.pipeline.stages.tracking import PartitionTracker
 from stopwise.pipeline.stages.watermark import Patience, ProgressReport
 
-_REPORT_SECONDS = 0.5  # between reports while no event comes
 # Events that may be routed ahead of the slowest partition, and so wait in the memory of the order stage.
 _MOST_AHEAD, _MOST_AHEAD_EACH, _FEWEST_AHEAD_EACH = 1_000_000, 100_000, 10_000
 
@@ -36,7 +36,7 @@ class ProgressTracker:
         self._trackers: dict[Partition, PartitionTracker] = {}
         self._ahead: dict[Partition, deque[tuple[int, int]]] = defaultdict(deque)  # progress and events
         self._paused: set[Partition] = set()
-        self._due = 0.0
+        self.schedule = ReportSchedule(config, clock)
 
     def reached(self, where: Partition) -> int:
         return self._own(where).progress.reached
@@ -58,19 +58,21 @@ class ProgressTracker:
                 self._own(where).note(own, wall)
                 self._ahead[where].append((self.reached(where), len(own)))
 
-    @property
-    def due(self) -> bool:
-        return self._clock.monotonic() >= self._due
+    def due(self, place: object) -> bool:
+        """Whether to report. Ask at each step, with a `place` that changes whenever the input moves."""
+        in_doubt = any(each.progress.in_doubt for each in self._trackers.values())
+        self.schedule.look(object() if in_doubt else place)  # only a report can settle a leap
+        return not self.schedule.due_in
 
     def report(self, positions: Mapping[Partition, int], lookup: Lookup) -> ProgressReport:
         """For the commit that brings these partitions to their `positions`."""
-        self._due, progress = self._clock.monotonic() + _REPORT_SECONDS, []
+        progress = []
         wall, counts = self._clock.now(), Counter(where.topic for where in lookup.ends)
         for where, position in positions.items():
             at_end = position >= lookup.ends.get(where, FOREVER)
             progress.append(self._own(where).report(wall, lookup.wall if at_end else NEVER))
             counts[where.topic] = max(counts[where.topic], where.partition + 1)
-        return ProgressReport(wall, self._patience, counts, progress, self._gone)
+        return ProgressReport(wall, self._patience, counts, progress, self._gone, self.schedule.take_rest())
 
     def too_far_ahead(
         self, everyone: Mapping[Partition, Position], ends: Mapping[Partition, int]

@@ -8,6 +8,8 @@ import msgspec
 from stopwise.operators.core import Fault
 from stopwise.pipeline.broker import Assignment, Committed, Messages, Partition, Refused, Unavailable
 from stopwise.pipeline.broker.reading import read_between
+from stopwise.pipeline.clock import SECOND
+from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.hosts.distributed.meta import POSITIONS
 from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.route.ends import Ends
@@ -24,10 +26,16 @@ _OUR_NOTE = "stopwise"  # an offset with it says all that its copy in the meta t
 _LOOKUP_SECONDS = 0.05  # that an idle reader waits, so as to report where the partitions end now
 
 
+def _delay_of_results(config: Config) -> float:
+    """The seconds by which all results follow their events anyway, since they wait for the watermark."""
+    waits = config.input.time or len(config.readers) == len(config.sources)
+    return config.input.lateness_micros / SECOND if waits else 0.0
+
+
 class RouteTask(Router):
     def __init__(self, shared: Shared) -> None:
         super().__init__(ROUTE, shared, shared.config.kafka.topics)
-        self._pace = Pace(self.settings.update_seconds)
+        self._pace = Pace(self.settings.update_seconds, _delay_of_results(shared.config))
 
     def take_over(self, assignment: Assignment) -> None:
         super().take_over(assignment)
@@ -68,7 +76,7 @@ class RouteTask(Router):
     def step(self) -> None:
         decoder, merge, clocked = self.decoder, self._merge, self.config.has_clock
         values_only = not (decoder.needs_keys or decoder.needs_headers or self.needs_timestamps)
-        messages = self.reader.read(MOST_RECORDS, self._pace.wait, values_only)
+        messages = self.reader.read(MOST_RECORDS, self._pace.wait, values_only, self._may_sleep())
         self._pace.note(len(messages), self.clock.monotonic())
         fetched = routed = self.reader.positions()
         if merge:
@@ -89,7 +97,7 @@ class RouteTask(Router):
             if offset != self._routed.get(where):
                 self._note_position(where, offset, outbox)
         has_news = bool(self._watched and self.watch_for_silence(self._watched.latest(), outbox))
-        if clocked and routed and (messages or self.tracker.due):
+        if clocked and routed and (self.tracker.due((routed, dict(self._peers))) or messages):
             ends = self._ends.latest(wait=0 if messages else _LOOKUP_SECONDS)
             self.announce(self.tracker.report(routed, ends), outbox)
             has_news = True
@@ -100,6 +108,15 @@ class RouteTask(Router):
             self.shared.metrics.events.inc(len(messages))
         self.positions, self._routed = fetched, routed
         self.reader.pause((merge.full() if merge else set()) | (self._too_far_ahead() if clocked else set()))
+
+    def _may_sleep(self) -> float:
+        """Steady traffic is read with one fetch a step, where waking up would take a second one."""
+        holds_back = self.reader.paused or (self._routed and self._routed != self.positions)
+        if self._pace.steady or holds_back:
+            return 0.0
+        if self.config.has_clock and self.positions:
+            return min(self.idle_seconds, self.tracker.schedule.due_in)
+        return self.idle_seconds
 
     def _offset(self, where: Partition, offset: int) -> Committed:
         return Committed(offset, "" if self._truncations[where] else _OUR_NOTE)
@@ -138,7 +155,7 @@ class RouteTask(Router):
                 )
 
     def _too_far_ahead(self) -> set[Partition]:
-        ends = self._ends.latest().ends
+        ends = (self._ends.known if self.tracker.schedule.resting else self._ends.latest()).ends
         if ends.keys() - self._routed.keys():  # a router that has every partition has no peer to hear
             self._hear(self.side_reader.read(10_000, 0.001))
         own = {where: Position(offset, self.tracker.reached(where)) for where, offset in self._routed.items()}

@@ -31,6 +31,7 @@ class ShardTask(Task, Generic[AnyShard]):
     """Reads the topic GROUP.`input`, and keeps its shards in GROUP.`store`."""
 
     step_records: int  # the most in one read
+    step_seconds: float  # for which a read goes on after its first record
 
     def __init__(self, name: str, shared: Shared, input: str, store: str) -> None:
         super().__init__(name, shared, (shared.config.kafka.topic(input),))
@@ -41,10 +42,6 @@ class ShardTask(Task, Generic[AnyShard]):
     @abstractmethod
     def restore(self, oldest: Mapping[Partition, int]) -> None:
         """Set `shards` to one for each of these partitions, whose log begins at that offset."""
-
-    @abstractmethod
-    def step_seconds(self) -> float:
-        """How long the next read may wait."""
 
     @abstractmethod
     def emit(self, hurry: bool = False, caught_up: bool = False) -> None:
@@ -90,13 +87,9 @@ class ShardTask(Task, Generic[AnyShard]):
         self.reader.assign(self.positions)
         log.info("%s has %s, ready in %.1f s", self.name, self.holdings(), self.clock.monotonic() - started)
 
-    def read(self) -> tuple[Messages, bool]:
-        """The records of one step, and whether they are all that has come."""
-        messages = self.reader.read(self.step_records, self.step_seconds())
-        return messages, len(messages) < self.step_records
-
     def step(self) -> None:
-        messages, caught_up = self.read()
+        messages = self.reader.read(self.step_records, self.step_seconds, idle=self.idle_seconds)
+        caught_up = len(messages) < self.step_records
         self._take(messages)
         self.emit(caught_up=caught_up)
         self.store(hurry=False, caught_up=caught_up)

@@ -10,9 +10,9 @@ A new owner reads on from the checkpoint, and skips a key's events until it reac
 decision or a dead letter is committed along with the first write that stops its event from being read again,
 so each appears once.
 
-Most sweeps only send updates. One stores as well when the records since the checkpoint outweigh the states
-that it would write. The group's committed offset says how far the updates have got, and a new owner sends
-none until it is there.
+Most sweeps only send updates. Every tenth, or any in a backlog, stores as well if the records since the
+checkpoint outweigh the states that it would write. The group's committed offset says how far the updates have
+got, and a new owner sends none until it is there.
 """
 
 from collections import defaultdict
@@ -38,6 +38,7 @@ from stopwise.pipeline.stages.stored import Format
 _CHECKPOINT_KEY = b"checkpoint"
 CHECKPOINT = Format(b"SWcp\x03", "a shard's checkpoint", Checkpoint, compressed=True)
 _LONGEST_UNSTORED = 600  # seconds, so that the shuffle topic of a quiet shard is trimmed too
+_LONG_REPLAY = 2 << 20  # bytes
 
 
 class ChangelogShard(FoldShard):
@@ -96,19 +97,21 @@ class ChangelogShard(FoldShard):
         if self.replaying:
             return
         self._expiring, self._storing = self.idle(), None
-        changed = {keys: keys.unreported for keys in self.fold.monitors.values()}
+        self._rounds.begin(hurry)
+        changed = {keys: self._rounds.due(keys) for keys in self.fold.monitors.values()}
         if self._expiring or (self.position > self.checkpoint.offset and (hurry or self._worth_storing())):
             self._storing = self.position, self.intake.dump()
             self._journal.cut()
             self._replay_bytes, self._stored_at = 0, self.clock.monotonic()
-            changed = {keys: keys.unsaved for keys in self.loaded.values()}
-        sweep = [(keys, own.oldest_first()[::-1]) for keys, own in changed.items() if own]
+            changed = {keys: keys.unsaved.oldest_first() for keys in self.loaded.values()}
+        sweep = [(keys, own[::-1]) for keys, own in changed.items() if own]
         self.sweep = sweep if sweep or self._storing else None
 
     def _worth_storing(self) -> bool:
         states = sum(len(keys.unsaved) * keys.table.states[0].nbytes for keys in self.loaded.values())
         overdue = self.clock.monotonic() - self._stored_at > _LONGEST_UNSTORED
-        return self._replay_bytes >= states or overdue or self.letters_waiting > 0
+        due = self._replay_bytes > (0 if self._rounds.tenth else _LONG_REPLAY)
+        return (due and self._replay_bytes >= states) or overdue or self.letters_waiting > 0
 
     def emit(self, outbox: Outbox, sweep_until: float, caught_up: bool) -> list[PendingLetter]:
         if self.replaying:
