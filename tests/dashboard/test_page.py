@@ -226,7 +226,7 @@ def test_each_kind_has_its_sentence_and_chart(tab, run):
         assert tab.locator(".chart .estimate").first.get_attribute("d").count("L") > 10
         assert not any(word in tab.inner_html("main") for word in ("NaN", "undefined", "None", "null", "<b>"))
     tab.get_by_role("link", name="Overview").click()
-    expect(tab.locator(".verdict")).to_have_text(["1 incident is firing", "1 result is past its limit"])
+    expect(tab.locator(".verdict")).to_have_text(["1 incident is firing", "dd is past its limit"])
     tab.get_by_role("link", name="All monitors").click()
     tab.get_by_role("button", name="Alarm").click()
     expect(names(tab)).to_have_text(["b"])

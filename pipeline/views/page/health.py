@@ -1,5 +1,6 @@
 """Whether the results are current and complete. It stands at the top of every view."""
 
+from collections import Counter
 from datetime import UTC, datetime
 
 from stopwise.pipeline.views.gates.judge import lag
@@ -63,12 +64,16 @@ def _uncounted(scene: Scene) -> Notice | None:
         return Notice("Not checked", text, "open")
     if not letters.counts:
         return None
-    total = letters.counts.total()
-    text = f"{total:,} {'time' if total == 1 else 'times'}{' in the last day' * live}"
+    # Each monitor that refuses an event writes a letter, so an event may have several.
+    by_monitor: Counter[str | None] = Counter()
+    for (monitor, _), number in letters.counts.items():
+        by_monitor[monitor] += number
+    events = by_monitor.pop(None, 0) + max(by_monitor.values(), default=0)
+    text = f"{'At least ' * (len(by_monitor) > 1)}{count(events, 'event')} {'was' if events == 1 else 'were'}"
     command = "`stopwise tail --only dead-letters`" if live else "`--dead-letters FILE`"
     return Notice(
         "Not counted",
-        f"An event was unreadable or refused {text}.",
+        f"{text} unreadable or refused{' in the last day' * live}.",
         advice=f"Each became a dead letter, which says why. To see them all, use {command}.",
         items=[Cell(heading, letter_text(first) if first else "") for heading, first in letters.causes()],
     )

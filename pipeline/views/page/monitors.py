@@ -36,10 +36,11 @@ from stopwise.pipeline.views.wording.results import label, nothing_counted
 from stopwise.pipeline.views.wording.warnings import title
 
 _LINES = 3  # components in a row
+_HEADLINE = 40  # characters
 _URGENT: dict[Tone, tuple[str, str]] = {
-    "bad": ("result is past its limit", "results are past their limits"),
-    "warning": ("result has a warning", "results have warnings"),
-    "up": ("comparison shows a difference", "comparisons show a difference"),
+    "bad": ("is past its limit", "results are past their limits"),
+    "warning": ("has a warning", "results have warnings"),
+    "up": ("shows a difference", "comparisons show a difference"),
 }
 
 
@@ -93,12 +94,18 @@ class Monitors(Listing[Entry]):
 
     def row(self, item: Entry) -> Row:
         question, ranked = item.question, api.ranked(item)
-        name, lines = question.monitor.name, key_lines(item, ranked[:_LINES])
+        # What has no limit would only stand in the way of a verdict.
+        judged = [each for key, each in item.series.items() if key not in question.free]
+        whole = [each for key, each in item.series.items() if question.is_distance(key)]
+        foremost = list(dict.fromkeys(each for each in (*whole, *ranked) if each in judged or not judged))[
+            :_LINES
+        ]
+        name, lines = question.monitor.name, key_lines(item, foremost)
         holds_up = self.scene.marks(self.scene.board.panels[name]).get(item.key)
         shown = {line.badge.label for line in lines}
         about = [name] if item.key else []
         about += [across.note(holds_up)] if holds_up is False else []
-        about += [f"{_LINES} of {len(ranked):,} results shown"] if len(ranked) > _LINES else []
+        about += [f"{len(foremost)} of {len(ranked):,} results shown"] if len(ranked) > len(foremost) else []
         about += [
             f"warning: {each.lower()}" for each in map(title, api.key_warnings(item)) if each not in shown
         ]
@@ -115,25 +122,27 @@ class Monitors(Listing[Entry]):
     def answer(self, panels: list[Panel] | None = None) -> Line:
         tones: Counter[Tone] = Counter()
         labels: Counter[tuple[int, str]] = Counter()
-        for panel in panels or self.scene.board.panels.values():
+        for panel in (panels := panels or list(self.scene.board.panels.values())):
             for status, number in self.scene.counts(panel).items():
                 each = badge(panel.question, status)
                 labels[STATUSES.index(status), each.label.lower()] += number
                 tones["good" if each.label == "Quiet" else each.tone] += number * (status != "expired")
         tally = ", ".join(f"{number:,} {name}" for (_, name), number in sorted(labels.items()))
-        return Line(self._verdict(+tones), f"{tally}." if len(labels) > 1 else "")
+        return Line(self._verdict(panels, +tones), f"{tally}." if len(labels) > 1 else "")
 
-    def _verdict(self, tones: Counter[Tone]) -> Badge:
+    def _verdict(self, panels: list[Panel], tones: Counter[Tone]) -> Badge:
         for tone, (one, several) in _URGENT.items():
+            if tones[tone] == 1:
+                return Badge(f"{_only(panels, tone)} {one}", tone)
             if tones[tone]:
-                return Badge(f"{tones[tone]:,} {one if tones[tone] == 1 else several}", tone)
+                return Badge(f"{tones[tone]:,} {several}", tone)
         if not tones:
             return Badge("No results yet", "open")
         if health.stale(self.scene):
             return Badge("The results are not current", "warning")
         if set(tones) == {"good"}:
             return Badge("Nothing is past its limit", "good")
-        limited = any(panel.question.limited for panel in self.scene.board.panels.values())
+        limited = any(panel.question.limited for panel in panels)
         return Badge("Nothing has been shown past its limit" if limited else "Estimates so far", "open")
 
     def overview(self) -> Line:
@@ -172,6 +181,16 @@ class Monitors(Listing[Entry]):
             return None
         entry = panel.entries.get(tuple(unicodedata.normalize("NFC", link[path]) for path in paths))
         return key_detail(self.scene, entry) if entry else None
+
+
+def _only(panels: list[Panel], tone: Tone) -> str:
+    """The name of the one key that has this tone, if it is short enough for a headline."""
+    for entry in (panel.entries[key] for panel in panels for key in panel.troubled):
+        monitor = entry.question.monitor.name
+        name = f"{monitor} of {key_name(entry.fields)}" if entry.key else monitor
+        if badge(entry.question, entry.status).tone == tone and len(name) <= _HEADLINE:
+            return name
+    return "1 result"
 
 
 def _by_estimate(entry: Entry) -> tuple[int, float, str]:
