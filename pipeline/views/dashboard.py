@@ -20,7 +20,8 @@ from werkzeug.exceptions import (
 )
 
 from stopwise.pipeline.views.board import api
-from stopwise.pipeline.views.board.board import STATUSES, Board
+from stopwise.pipeline.views.board.board import Board
+from stopwise.pipeline.views.board.keys import STATUSES
 from stopwise.pipeline.views.board.letters import RecentLetters
 from stopwise.pipeline.views.gates.judge import Answer, lag, parse_gate
 from stopwise.pipeline.views.gates.request import InvalidRequest, Rollout, find_monitors, keys_of, parse_key

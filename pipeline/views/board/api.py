@@ -6,7 +6,8 @@ from typing import Any
 
 import msgspec
 
-from stopwise.pipeline.views.board.board import STATUSES, Entry, Panel, Series
+from stopwise.pipeline.views.board.board import Panel
+from stopwise.pipeline.views.board.keys import STATUSES, Entry, Series
 from stopwise.pipeline.views.wording.question import Point, Question, Result
 from stopwise.pipeline.views.wording.warnings import arm_sizes, codes_of, explain, in_order
 

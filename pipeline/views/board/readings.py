@@ -2,7 +2,8 @@
 
 import math
 
-from stopwise.pipeline.views.board.board import Board, Entry, Series
+from stopwise.pipeline.views.board.board import Board
+from stopwise.pipeline.views.board.keys import Entry, Series
 from stopwise.pipeline.views.verdicts.release import Reading
 from stopwise.pipeline.views.wording.numbers import duration
 from stopwise.pipeline.views.wording.question import Question, Result

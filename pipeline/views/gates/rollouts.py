@@ -9,7 +9,8 @@ import threading
 import msgspec
 
 from stopwise.pipeline.broker import KafkaFailure
-from stopwise.pipeline.views.board.board import Board, Entry, Panel
+from stopwise.pipeline.views.board.board import Board, Panel
+from stopwise.pipeline.views.board.keys import Entry
 from stopwise.pipeline.views.gates.judge import Answer, Check, Gate, judge, lag
 from stopwise.pipeline.views.gates.request import InvalidRequest, Rollout
 

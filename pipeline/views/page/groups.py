@@ -7,7 +7,8 @@ from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
 
-from stopwise.pipeline.views.board.board import Entry, Panel
+from stopwise.pipeline.views.board.board import Panel
+from stopwise.pipeline.views.board.keys import Entry
 from stopwise.pipeline.views.board.readings import readings
 from stopwise.pipeline.views.page.listing import folded
 from stopwise.pipeline.views.page.scene import Scene

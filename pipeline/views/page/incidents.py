@@ -2,15 +2,15 @@
 
 import heapq
 import math
-from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import datetime
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
-from stopwise.pipeline.views.board.board import Entry, Panel
+from stopwise.pipeline.views.board.board import Panel
 from stopwise.pipeline.views.board.incidents import Incident
+from stopwise.pipeline.views.board.keys import Entry
 from stopwise.pipeline.views.page import health
 from stopwise.pipeline.views.page.key_lines import budget_badge
 from stopwise.pipeline.views.page.listing import Listing
@@ -31,8 +31,14 @@ from stopwise.pipeline.views.wording.numbers import UNKNOWN, count, duration, mo
 from stopwise.pipeline.views.wording.question import Question, Result
 from stopwise.pipeline.views.wording.results import figures
 
-# Most incidents are of one key. A gap in the whole input is one incident of many.
-Shared = list[tuple[Entry, Incident]]
+
+class Shared(NamedTuple):
+    """Most incidents are of one key. A gap in the whole input is one incident of many."""
+
+    entry: Entry
+    incident: Incident
+    entries: Collection[Entry]
+
 
 COLUMNS = (
     Column("name", "Key"),
@@ -42,7 +48,7 @@ COLUMNS = (
     Column("end", "End", falling=True),
     Column("length", "Length", falling=True),
 )
-_PAST = 2000  # keys of each monitor whose past incidents are listed: those with the latest news
+_MOST = 2000  # of a monitor's open incidents, and of its keys with past ones: the latest are listed
 _FIRING, _BUDGETS = 5, 6  # shown above the history
 
 
@@ -58,17 +64,23 @@ class Incidents(Listing[Shared]):
         return bool(self._panels)
 
     @cached_property
-    def _firing(self) -> list[Shared]:
-        entries = [entry for panel in self._panels for entry in panel.firing.values()]
-        return _shared([(entry, each) for entry in entries for each in entry.incidents() if each.firing])
-
-    @cached_property
     def items(self) -> list[Shared]:
-        entries = [
-            entry for panel in self._panels for entry in islice(reversed(panel.alarmed.values()), _PAST)
-        ]
-        past = [(entry, each) for entry in entries for each in entry.incidents() if not each.firing]
-        return self._firing + _shared(past)
+        return self.candidates(())
+
+    def candidates(self, words: Sequence[str]) -> list[Shared]:
+        """The search comes first, so that it reaches keys beyond those that are listed."""
+        found = []
+        for panel in self._panels:
+            firing: Iterable[Collection[Entry]] = (own.values() for own in reversed(panel.firing.values()))
+            alarmed: Iterable[Entry] = reversed(panel.alarmed.values())
+            for word in words:
+                firing = [own for own in firing if any(word in entry.text for entry in own)]
+                alarmed = [entry for entry in alarmed if word in entry.text]
+            for own in islice(firing, _MOST):
+                entry = next(iter(own))
+                found += [Shared(entry, each, own) for each in entry.incidents() if each.firing]
+            found += _past(islice(alarmed, _MOST))
+        return found
 
     def order(self, sort: str) -> Callable[[Shared], Any]:
         orders: dict[str, Callable[[Entry, Incident], Any]] = {
@@ -79,22 +91,22 @@ class Incidents(Listing[Shared]):
             "end": lambda _, incident: _latest(_ended(incident), incident.end),
             "length": lambda entry, incident: -_length(entry, incident)[0],
         }
-        return lambda item: (orders[sort](*item[0]), item[0][0].text)
+        return lambda item: (orders[sort](item.entry, item.incident), item.entry.text)
 
     def text(self, item: Shared) -> str:
-        return " ".join(entry.text for entry, _ in item)
+        return " ".join(entry.text for entry in item.entries)
 
     def status(self, item: Shared) -> str:
-        return _badge(item[0][1]).label
+        return _badge(item.incident).label
 
     def monitor(self, item: Shared) -> str:
-        return item[0][0].question.monitor.name
+        return item.entry.question.monitor.name
 
     def row(self, item: Shared) -> Row:
         return incident_row(self.scene, item)
 
     def brief(self, item: Shared) -> Row:
-        (entry, incident), row = item[0], self.row(item)
+        (entry, incident, _), row = item, self.row(item)
         start, lasting = incident.alarm.change_began_at, _length(entry, incident)[1]
         when = f"Began about {moment(start)}, and" if start else "It"
         row.lines[0].note = f"{when} {'has lasted' if incident.firing else 'lasted'} {lasting}."
@@ -103,12 +115,15 @@ class Incidents(Listing[Shared]):
         return row
 
     def urgent(self) -> int:
-        return len(self._firing)
+        return sum(len(panel.firing) for panel in self._panels)
 
     def answer(self) -> Line:
-        past = len(self.items) - len(self._firing)
+        past = sum(not item.incident.firing for item in self.items)
         history = f"{count(past, 'earlier incident')} {'has' if past == 1 else 'have'} ended." * bool(past)
-        if firing := len(self._firing):
+        if firing := self.urgent():
+            left_out = (self.scene.left_out.get(panel.question.monitor.name) for panel in self._panels)
+            if more := sum(each["rejected"] for each in left_out if each):
+                history = f"This report leaves out {count(more, 'more key')} with an alarm. {history}"
             verb = "is" if firing == 1 else "are"
             return Line(Badge(f"{count(firing, 'incident')} {verb} firing", "bad"), history)
         counts = [self.scene.counts(panel) for panel in self._panels]
@@ -126,7 +141,9 @@ class Incidents(Listing[Shared]):
         entries = [entry for panel in objectives for entry in panel.entries.values()]
         entries = [entry for entry in entries if entry.budget is not None and entry.status != "expired"]
         lowest = heapq.nsmallest(_BUDGETS, entries, key=lambda entry: (entry.budget, entry.text))
-        firing = heapq.nsmallest(_FIRING, self._firing, key=self.order("status"))
+        firing = heapq.nsmallest(
+            _FIRING, (item for item in self.items if item.incident.firing), key=self.order("status")
+        )
         return {
             "firing": list(map(self.brief, firing)),
             "budgets": [_budget(self.scene, entry) for entry in lowest],
@@ -134,18 +151,20 @@ class Incidents(Listing[Shared]):
         }
 
 
-def _shared(incidents: Shared) -> list[Shared]:
-    by_id: dict[object, Shared] = defaultdict(list)
-    for entry, incident in incidents:
-        by_id[entry.place, incident.alarm.incident or id(incident)].append((entry, incident))
-    return list(by_id.values())
+def _past(entries: Iterable[Entry]) -> list[Shared]:
+    by_id: dict[object, tuple[Incident, list[Entry]]] = {}
+    for entry in entries:
+        for each in entry.incidents():
+            if not each.firing:
+                by_id.setdefault(each.alarm.incident or id(each), (each, []))[1].append(entry)
+    return [Shared(own[0], incident, own) for incident, own in by_id.values()]
 
 
 def incident_row(scene: Scene, shared: Shared) -> Row:
-    entry, incident = shared[0]
+    entry, incident, entries = shared
     question, alarm, end = entry.question, incident.alarm, incident.end
     name, monitor = key_name(entry.fields), question.monitor.name
-    others = f" and {count(len(shared) - 1, 'more key')}" if len(shared) > 1 else ""
+    others = f" and {count(len(entries) - 1, 'more key')}" if len(entries) > 1 else ""
     cells = [
         _when(question, alarm.change_began_at, alarm.change_began),
         _when(question, alarm.time, alarm.n) if alarm.type == "rejection" else Cell(UNKNOWN),

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from stopwise.operators import ConfidenceSequence
 from stopwise.pipeline.views.board import api
-from stopwise.pipeline.views.board.board import Entry, Series
+from stopwise.pipeline.views.board.keys import Entry, Series
 from stopwise.pipeline.views.page import charts
-from stopwise.pipeline.views.page.incidents import COLUMNS, incident_row
+from stopwise.pipeline.views.page.incidents import COLUMNS, Shared, incident_row
 from stopwise.pipeline.views.page.key_lines import badge, decision_badge, lines_of
 from stopwise.pipeline.views.page.parts import Cell, Line, Notice, View, capitalised, key_name
 from stopwise.pipeline.views.page.scene import Scene
@@ -42,7 +42,7 @@ def key_detail(scene: Scene, entry: Entry) -> View:
     holds_up = scene.marks(scene.board.panels[monitor.name]).get(entry.key)
     fields = " / ".join(monitor.key)
     about = [f"{monitor.name} by {fields}"] * bool(fields) + [caption(question)]
-    incidents = [incident_row(scene, [(entry, each)]) for each in reversed(entry.incidents())]
+    incidents = [incident_row(scene, Shared(entry, each, [entry])) for each in reversed(entry.incidents())]
     return {
         "kind": "key",
         "name": key_name(entry.fields) or monitor.name,
@@ -111,9 +111,14 @@ def _chart(entry: Entry, series: Series, result: Result) -> charts.Chart | None:
         question.unit,
         question.noun,
         axis="linear" if question.alarms else "log",
-        line="Recent average" if question.alarms else "Estimate",
+        line="Recent average"
+        if question.alarms
+        else "Estimate"
+        if question.has_interval
+        else "Lift in the mean",
         band="Interval: where the true value can still be" if question.has_interval else None,
-        limits=charts.limits_of(question, result.component),
+        # A test that only rejects has its limit on something else than the line.
+        limits=[] if question.description.only_rejects else charts.limits_of(question, result.component),
         marks=[
             charts.Mark(each.n, decision_badge(question, each))
             for each in decisions

@@ -1,7 +1,7 @@
 """One key's verdicts, each with its reason and its figure."""
 
 from stopwise.pipeline.views.board import api
-from stopwise.pipeline.views.board.board import Entry, Series
+from stopwise.pipeline.views.board.keys import Entry, Series
 from stopwise.pipeline.views.page.parts import Badge, Cell, Gauge, Line, Tone
 from stopwise.pipeline.views.wording import results as wording
 from stopwise.pipeline.views.wording.numbers import UNKNOWN, count, moment, number
@@ -70,7 +70,8 @@ def _arms(question: Question, result: Result) -> str:
     names = [result.component, question.description.control]
     arms = [(name, result.arms[name]) for name in names if name in result.arms and result.arms[name].n]
     sides = [f"{wording.arm_figure(question, result, arm)} in {name}" for name, arm in arms]
-    return f"{', against '.join(sides)}." if len(sides) == 2 else ""
+    opening = "The mean is " if question.description.only_rejects else ""
+    return f"{opening}{', against '.join(sides)}." if len(sides) == 2 else ""
 
 
 def _decided(question: Question, decision: Result) -> str:

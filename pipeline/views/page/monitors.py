@@ -11,7 +11,8 @@ from typing import Any
 
 from stopwise.pipeline.views import across
 from stopwise.pipeline.views.board import api
-from stopwise.pipeline.views.board.board import STATUSES, Entry, Panel
+from stopwise.pipeline.views.board.board import Panel
+from stopwise.pipeline.views.board.keys import STATUSES, Entry
 from stopwise.pipeline.views.page import health
 from stopwise.pipeline.views.page.groups import groups
 from stopwise.pipeline.views.page.key_detail import key_detail, key_lines
@@ -36,7 +37,7 @@ from stopwise.pipeline.views.wording.results import label, nothing_counted
 from stopwise.pipeline.views.wording.warnings import title
 
 _LINES = 3  # components in a row
-_HEADLINE = 40  # characters
+_HEADLINE = 50  # characters
 _URGENT: dict[Tone, tuple[str, str]] = {
     "bad": ("is past its limit", "results are past their limits"),
     "warning": ("has a warning", "results have warnings"),

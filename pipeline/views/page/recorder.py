@@ -20,8 +20,8 @@ from stopwise.pipeline.stages.fold import Keys
 from stopwise.pipeline.stages.keys import join_key, key_fields
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views import across
-from stopwise.pipeline.views.board.board import STATUSES
 from stopwise.pipeline.views.board.history import History
+from stopwise.pipeline.views.board.keys import STATUSES
 from stopwise.pipeline.views.observer import LastDecision
 from stopwise.pipeline.views.page.scene import Scene
 from stopwise.pipeline.views.wording.question import Question, decode_result

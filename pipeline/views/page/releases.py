@@ -9,7 +9,7 @@ from datetime import datetime
 from functools import cached_property
 from typing import Any
 
-from stopwise.pipeline.views.board.board import Entry
+from stopwise.pipeline.views.board.keys import Entry
 from stopwise.pipeline.views.page.groups import Group, Judged, groups
 from stopwise.pipeline.views.page.key_detail import component, notices
 from stopwise.pipeline.views.page.key_lines import lines_of

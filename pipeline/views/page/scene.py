@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from stopwise.pipeline.config.durations import parse_duration
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.views.board import readings
-from stopwise.pipeline.views.board.board import Board, Entry, Panel
+from stopwise.pipeline.views.board.board import Board, Panel
+from stopwise.pipeline.views.board.keys import Entry
 from stopwise.pipeline.views.gates import experiment
 from stopwise.pipeline.views.gates.judge import MAX_AGE, lag
 from stopwise.pipeline.views.wording.letters import Letters

@@ -23,8 +23,12 @@ export const Badge = ({ label, tone }) => html`<span class="badge ${tone}"><${Ic
 
 export const Stale = ({ why }) => why && html`<span class="badge stale" title=${why}><${Icon} tone="stale" />Stale</span>`;
 
-// Settings and commands stand between backticks.
-export const Prose = ({ text }) => text.split("`").map((part, i) => (i % 2 ? html`<code>${part}</code>` : part));
+// Settings and commands stand between backticks, and a date must not break at its hyphens.
+export const Prose = ({ text }) =>
+  text.split(/(`[^`]+`|\d{4}-\d\d-\d\d)/).map((part, i) => {
+    if (i % 2 === 0) return part;
+    return part[0] === "`" ? html`<code>${part.slice(1, -1)}</code>` : html`<time>${part}</time>`;
+  });
 
 export const Reason = ({ subject, text }) => html`${subject && html`<bdi class="name">${subject}</bdi>: `}<${Prose} text=${text} />`;
 

@@ -2,13 +2,13 @@
 
 import { itemHref, linkId } from "./address.js";
 import { Gauge } from "./gauge.js";
-import { Badge, Cell, Reason, Stale } from "./parts.js";
+import { Badge, Cell, Prose, Reason, Stale } from "./parts.js";
 import { html, useState } from "./preact.js";
 
 export const Line = ({ badge, subject, text, figure, note, stale }) => html`
   <div class="line">
     <span class="badges"><${Badge} ...${badge} /><${Stale} why=${stale} /></span>
-    <span class="says"><${Reason} subject=${subject} text=${text} />${note && html`<span class="note">${note}</span>`}</span>
+    <span class="says"><${Reason} subject=${subject} text=${text} />${note && html`<span class="note"><${Prose} text=${note} /></span>`}</span>
     ${figure && html`
       <span class="figure">
         <span><${Cell} ...${figure} /></span>
