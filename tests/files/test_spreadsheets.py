@@ -79,6 +79,51 @@ def test_rows_of_totals_at_the_end_are_left_out(cli, any_chunks, footer):
     assert "line 4 is a row of totals, and was left out" in cli.last.stderr
 
 
+@pytest.mark.parametrize(
+    "totals",
+    [
+        ("Total,x,3", "Total,y,70"),
+        ("East Total,x,3", "West Total,y,70"),
+        ("Total,,4", "TOTAL,,5"),
+        ("Subtotal,x,9", '"Sub-total West",y,9'),
+        ("Average,x,1.5", ",Summe,70"),
+    ],
+    ids=["sums", "named sums", "no name", "plain label", "others"],
+)
+def test_rows_of_totals_among_the_others_are_left_out(cli, any_chunks, totals):
+    cli.write("c.toml", CONFIG.replace('key = ["shop"]', ""))
+    rows = ["shop,item,amount", "a,x,1", "a,x,2", totals[0], "b,y,30", "b,y,40", totals[1], "c,z,2"]
+    (update,) = cli.records(cli.write("e.csv", "\n".join(rows) + "\n"))
+    assert (update["n"], update["estimate"], update["refused"]) == (5, pytest.approx(15), 0)
+    assert "left out 2 rows of totals, first at line 4" in cli.last.stderr
+
+
+def test_the_total_of_a_long_group_is_left_out(cli):
+    cli.write("c.toml", CONFIG.replace('key = ["shop"]', ""))
+    (update,) = cli.records(cli.write("e.csv", table(*[2] * 1500) + "Total,3000\nb,2\n"))
+    assert (update["n"], update["estimate"]) == (1501, pytest.approx(2))
+
+
+def test_a_name_that_has_been_an_ordinary_row_counts_even_where_it_adds_up(cli, any_chunks):
+    cli.write("c.toml", CONFIG.replace('key = ["shop"]', ""))
+    (update,) = cli.records(stdin="shop,amount\na,4\nColgate Total,1\na,1\nColgate Total,6\na,1\n")
+    assert update["n"] == 5
+
+
+def test_a_total_that_is_a_key_of_its_own_counts(cli):
+    assert cli.counts(stdin="shop,amount\na,1\nb,2\ntotal,3\na,1\n")["spend/total"] == 1
+
+
+def test_a_state_refuses_another_currency_until_the_revision_is_raised(cli):
+    cli.records(cli.write("us.csv", table("$5")), "--state", "state")
+    before = cli.read("state")
+    message = cli.error(cli.write("uk.csv", table("£5")), "--state", "state")
+    assert "uk.csv: amount has amounts in two currencies, $ and £" in message
+    assert cli.read("state") == before
+    cli.write("c.toml", CONFIG + "revision = 1")
+    assert cli.counts("uk.csv", "--state", "state") == {"spend/a": 1}
+
+
 def test_a_shop_called_total_counts(cli, any_chunks):
     assert cli.counts(stdin="shop,amount\nTotal,1\na,1\nTotal,2\n") == {"spend/Total": 2, "spend/a": 1}
     assert cli.counts(stdin="shop,amount\na,1\nTotal,1\nTotal,2\n") == {"spend/Total": 2, "spend/a": 1}

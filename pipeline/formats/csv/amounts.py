@@ -48,6 +48,10 @@ def _read(cell: str) -> _Amount:
     return _Amount(sign + digits, unit)
 
 
+def bare_number(cell: str) -> str:
+    return _read(cell).number
+
+
 def _may_hold_amounts(cells: Sequence[str]) -> bool:
     """Quick for plain numbers, of which nothing is left to search, and for booleans, which have no digit."""
     text = whole(cells).encode(errors="surrogateescape")

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from inspect import GEN_CLOSED, getgeneratorstate
-from itertools import compress, repeat
+from itertools import chain, compress, islice, repeat, takewhile
 from operator import itemgetter
 from typing import Any
 
@@ -17,7 +17,7 @@ from stopwise.pipeline.columns.cells import Use, parse_number, uses
 from stopwise.pipeline.columns.errors import InputError
 from stopwise.pipeline.columns.spans import Spans
 from stopwise.pipeline.config.load import Config
-from stopwise.pipeline.formats.csv import ending
+from stopwise.pipeline.formats.csv import ending, totals
 from stopwise.pipeline.formats.csv.amounts import Currencies
 from stopwise.pipeline.formats.csv.events import (
     SET_ENCODING,
@@ -27,7 +27,7 @@ from stopwise.pipeline.formats.csv.events import (
     valid,
     whole,
 )
-from stopwise.pipeline.formats.csv.scan import CellSpans, split_rows
+from stopwise.pipeline.formats.csv.scan import LEADING, CellSpans, split_rows
 from stopwise.pipeline.formats.files.block import Block
 from stopwise.pipeline.formats.files.names import Wanted, find_columns, fold_name
 from stopwise.pipeline.formats.files.source import Lines, Unended
@@ -88,6 +88,13 @@ class CsvReader:
         self._widest, self._rows = 0, 0  # so far
         self._recent: deque[bytes] = deque(maxlen=_RECENT)
         self.currencies = Currencies()
+        self._lines = 0  # so far
+        self._keys = {path for path in self.columns if all(path in reader.key for reader in config.readers)}
+        self._totals = totals.Totals(set(self.columns.values()), self._stands_apart)
+
+    def _stands_apart(self, place: int, label: str) -> bool:
+        paths = (path for path, i in self.columns.items() if i == place)
+        return any(path in self._keys or label in self.uses[path].constants for path in paths)
 
     def blocks(self, groups: Lines, first: int, whole_file: bool) -> Iterator["CsvBlock"]:
         """`first` is the number of the first line. An error at a stream's end would lose its events."""
@@ -100,7 +107,7 @@ class CsvReader:
             elif body := ending.footer_start(held, self.header.delimiter):  # totals wait for what follows
                 block, used = self._block(held[:body], first)
                 self._recent.extend(held[max(0, used - _RECENT) : used])
-                held, first = held[used:], first + used
+                held, first, self._lines = held[used:], first + used, self._lines + used
                 if used:
                     yield block
         if held:
@@ -166,11 +173,13 @@ class CsvReader:
             if 0 in own:
                 faults[i] = own[0]
         block = CsvBlock(CsvEvents(self, rows, faults), lines, np.arange(len(lines) + 1), 0)
-        return self._checked(block)
+        return self._checked(block, in_order=False)
 
-    def _checked(self, block: "CsvBlock") -> "CsvBlock":
+    def _checked(self, block: "CsvBlock", in_order: bool = True) -> "CsvBlock":
         events = block.table
         events.skipped = [i for i in self._empty(events) if i not in events.faults]
+        if in_order and (found := self._rows_of_totals(block)):
+            events.skipped, block.totals = sorted({*events.skipped, *found}), block.places[found].tolist()
         for path in self.columns:
             use = self.uses[path]
             if use.number or any(type(constant) in (int, float) for constant in use.constants):
@@ -178,6 +187,17 @@ class CsvReader:
         self._settle_decimal(block)
         events.decimal = self.decimal or "."
         return block
+
+    def _rows_of_totals(self, block: "CsvBlock") -> list[int]:
+        rows, found = block.table.rows, []
+        leading = block.table.by_place.get(LEADING) or totals.leading_cells(rows)
+        for i in self._totals.labelled(leading):
+            earlier = (_cells(decoded(line), self.header.delimiter) for line in reversed(self._recent))
+            above = islice(chain(map(rows.__getitem__, range(i - 1, -1, -1)), earlier), _RECENT)
+            below_header = takewhile(lambda row: list(map(fold_name, row)) != self._folded, above)
+            if self._totals.is_total(rows[i], below_header, self._lines + i <= _RECENT, self.decimal or "."):
+                found.append(i)
+        return found
 
     def _reader(self, texts: Any) -> Any:
         return csv.reader(texts, delimiter=self.header.delimiter, skipinitialspace=True, strict=True)
@@ -291,6 +311,7 @@ class CsvEvents(CellEvents):
 
 class CsvBlock(Block):
     footer: int | None = None  # the line of a row of totals, from which on the file is left out
+    totals: Sequence[int] = ()  # the lines of such rows among the others
 
     def __init__(self, table: CsvEvents, lines: Sequence[bytes], starts: Ints, first: int) -> None:
         super().__init__(table, starts[: table.size] + first)

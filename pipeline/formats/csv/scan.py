@@ -13,6 +13,7 @@ from stopwise.pipeline.columns.spans import Bytes, Spans
 
 _QUOTE, _SPACE, _DELETE = b'" \x7f'
 _LOWER = 32  # the bit that makes a letter small
+LEADING = -1  # the place of a further column, which has each row's first cell that is not empty
 
 
 class CellSpans(Sequence[str]):
@@ -56,26 +57,40 @@ class CellSpans(Sequence[str]):
             found |= (self.spans.lengths == len(word)) & (firsts == word[0] | _LOWER)
         return found
 
+    def with_edge(self, starts: Collection[bytes], ends: Collection[bytes]) -> Mask:
+        """The cells that may start or end in one of these sets of three letters, in any case."""
+        data, firsts, lasts = self.spans.arrays
+        found = np.zeros(len(firsts), np.bool_)
+        for places, words in (firsts, starts), (lasts - 3, ends):
+            letters = np.zeros(256, np.bool_)
+            letters[[word[0] for word in words]] = True
+            near = np.flatnonzero(letters.take(data.take(places, mode="clip") | _LOWER))
+            a, b, c = (data.take(places[near] + k, mode="clip") | _LOWER for k in range(3))
+            for x, y, z in words:
+                found[near[(a == x) & (b == y) & (c == z)]] = True
+        return found
+
 
 def split_rows(
     lines: Spans, delimiter: str, width: int, places: Collection[int]
 ) -> dict[int, CellSpans] | None:
-    """The columns at these places. None unless each line is plainly a row of `width` cells."""
+    """The columns at these places, and LEADING. None unless each line is plainly a row of `width` cells."""
     if not delimiter.isascii() or delimiter in ' "' or lines.lengths.max() > csv.field_size_limit():
         return None
     slots = np.full(width, -1)
     slots[list(places)] = range(len(places))
-    starts, ends = np.empty((2, len(places), len(lines)), np.int64)
+    starts, ends = np.empty((2, len(places) + 1, len(lines)), np.int64)
     if not _split(*lines.arrays, ord(delimiter), slots, starts, ends):
         return None
-    return {place: CellSpans(Spans(lines.data, starts[k], ends[k])) for k, place in enumerate(places)}
+    columns = (CellSpans(Spans(lines.data, *edges)) for edges in zip(starts, ends, strict=True))
+    return dict(zip([*places, LEADING], columns, strict=True))
 
 
 @kernel
 def _split(data: Bytes, firsts: Ints, lasts: Ints, mark: int, slots: Ints, starts: Ints, ends: Ints) -> bool:
     """As Python's strict reader does when it skips initial spaces. No byte at or past `last` is read."""
     for i in range(len(firsts)):
-        at, last = firsts[i], lasts[i]
+        at, last, leads = firsts[i], lasts[i], True
         if at >= last:
             return False
         for place in range(len(slots)):
@@ -102,6 +117,8 @@ def _split(data: Bytes, firsts: Ints, lasts: Ints, mark: int, slots: Ints, start
                 end = at
             if slot >= 0:
                 starts[slot, i], ends[slot, i] = start, end
+            if leads:
+                starts[len(starts) - 1, i], ends[len(ends) - 1, i], leads = start, end, start == end
             at += 1
         if at <= last:
             return False

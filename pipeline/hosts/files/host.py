@@ -6,7 +6,11 @@ from dataclasses import dataclass
 from functools import partial
 
 from stopwise.operators import StateError
+from stopwise.pipeline.config.fields import path_of
 from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.formats.csv.amounts import Currencies
+from stopwise.pipeline.formats.csv.reader import CsvBlock
 from stopwise.pipeline.formats.files.block import Block
 from stopwise.pipeline.formats.files.source import InputFile
 from stopwise.pipeline.formats.read import found_in, read_blocks
@@ -17,7 +21,7 @@ from stopwise.pipeline.hosts.files.state import StateFile
 from stopwise.pipeline.hosts.files.stop import Stop
 from stopwise.pipeline.hosts.files.streams import Recorded, Watched
 from stopwise.pipeline.hosts.files.time_remarks import time_remarks
-from stopwise.pipeline.hosts.memory import Describe, Placed, Run, Saved
+from stopwise.pipeline.hosts.memory import Describe, Placed, Run, Saved, stored_name
 from stopwise.pipeline.views.observer import Observer
 from stopwise.pipeline.views.wording.numbers import count
 
@@ -99,6 +103,8 @@ class Host:
             self._first_runs[source] = known.entry.run = known.entry.run or run.saved.runs + 1
         remarks, first = Remarks(source, self.config, self.say, self._optional), run.saved.position
         for block in self._stop.until(read_blocks(source, self.config, self._optional)):
+            if isinstance(block, CsvBlock):
+                self._note_currencies(run.saved, block, source)
             routed = run.route(block, partial(known.counted, block) if known else None)
             remarks.check(block, routed.refusals)
             repeated += block.events.size - len(block.events.skipped) - int(routed.new.sum())
@@ -116,6 +122,15 @@ class Host:
                 f"{source.name}: skipped {count(repeated, 'event')} that this {counter} has counted "
                 f"already{causes} (--recount counts them again)"
             )
+
+    def _note_currencies(self, saved: Saved, block: CsvBlock, source: InputFile) -> None:
+        """Raises InputError if an earlier file, of this run or the state's, had another currency."""
+        for reader in self.config.readers if (found := block.table.reader.currencies) else ():
+            paths = reader.paths if isinstance(reader, Monitor) else map(path_of, reader.reads)
+            known = Currencies(saved.currencies.get(stored_name(reader), {}))
+            for path in found.keys() & reader.computed.raw(paths):
+                known.note(path, found[path], source.name)
+            saved.currencies[stored_name(reader)] = dict(known)
 
     def _describe(self, source: InputFile, block: Block) -> Describe:
         origin = {"file": source.path.encode(errors="replace").decode()}

@@ -16,6 +16,7 @@ from stopwise.pipeline.formats.read import named_in
 from stopwise.pipeline.stages.condition_lint import ConditionLint
 from stopwise.pipeline.stages.fields import field_fault
 from stopwise.pipeline.stages.records import Refusal
+from stopwise.pipeline.views.wording.numbers import count
 
 _MANY = 100  # events of one block that lack a field; fewer are better shown as dead letters
 _MOST_VALUES = 10_000  # distinct values of a file that are searched for near misses
@@ -35,6 +36,7 @@ class Remarks:
             if (wanted := [composed(text) or "" for text in use.constants if isinstance(text, str)])
         }
         self._searched: defaultdict[str, set[str | None]] = defaultdict(set)
+        self._totals: list[int] = []  # the lines of rows of totals
 
     def check(self, block: Block, refusals: list[Refusal]) -> None:
         """Raises InputError for a field that no event of a file has."""
@@ -44,6 +46,8 @@ class Remarks:
             self._tell(self._lint.take())
         for path in list(self._compared):
             self._near_misses(block, path)
+        if isinstance(block, CsvBlock):
+            self._totals += block.totals
         if isinstance(block, CsvBlock) and block.footer:
             self._tell([f"line {block.footer} is a row of totals, and was left out with any notes below it"])
 
@@ -52,6 +56,10 @@ class Remarks:
             self._say(f"{self._source.name}: {remark}")
 
     def finish(self) -> None:
+        if self._totals:
+            self._tell(
+                [f"left out {count(len(self._totals), 'row')} of totals, first at line {self._totals[0]}"]
+            )
         if self._source.size and self._lint.unseen:
             self._lint.unseen -= named_in(self._source, self._lint.unseen, self._config)
         self._tell(self._lint.take())

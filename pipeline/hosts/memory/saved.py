@@ -48,6 +48,7 @@ class Saved(msgspec.Struct):
     clocks: dict[str, int] = {}  # a monitor's watermark, or the input's progress for a source
     stream: Progress = msgspec.field(default_factory=Progress)
     tail: Tail = msgspec.field(default_factory=Tail)
+    currencies: dict[str, dict[str, str]] = {}  # by monitor or source, and by column
     events: int = 0
     position: int = 0  # which also counts the places that hold no event
 
