@@ -12,6 +12,8 @@ import numpy as np
 # Also Python's way to write a dict, which deserves an error more than silence.
 _JSON_TEXT = re.compile(r"""\s*+(?:\[\s*+)?\{\s*+["'}]|\s*+\[\s*+\]""")
 
+_SCALARS = frozenset((str, int, float, bool))  # far quicker to rule out than by asking Mapping
+
 
 def is_json_text(value: Any) -> bool:
     return isinstance(value, str) and bool(_JSON_TEXT.match(value))
@@ -30,7 +32,7 @@ def members(value: Any, names: tuple[str, ...]) -> dict[str, Any]:
 def flattened(event: Any) -> Iterator[tuple[str, Any]]:
     """Each field of an object and of the objects inside it, by its dotted name."""
     for name, value in event.items() if isinstance(event, Mapping) else ():
-        if isinstance(value, Mapping) and value:
+        if type(value) not in _SCALARS and isinstance(value, Mapping) and value:
             yield from ((f"{name}.{inner}", found) for inner, found in flattened(value))
         else:
             yield str(name), value

@@ -10,7 +10,16 @@ import numpy as np
 
 from stopwise.operators.core import Ints
 from stopwise.pipeline.clock import FOREVER, NEVER
-from stopwise.pipeline.stages.batch import FLAG_BITS, LATE, Batch, Memory, compact, key_indices, renumber
+from stopwise.pipeline.stages.batch import (
+    FLAG_BITS,
+    LATE,
+    REPEATED,
+    Batch,
+    Memory,
+    compact,
+    key_indices,
+    renumber,
+)
 from stopwise.pipeline.stages.sorting import (
     EVENT,
     FIRST_EVENT,
@@ -97,9 +106,9 @@ class Order:
         self._memory = batch.memory or self._memory
         values = chunk[:, _VALUES:].view(np.float64)
         values[:] = batch.values
-        if self._label is not None:
-            numbers = self._labels.numbers(batch.labels or [""])
-            values[:, self._label] = numbers[values[:, self._label].astype(np.int64)]
+        if self._label is not None or batch.labels:
+            numbers, labelled = self._labels.numbers(batch.labels or [""]), self._labelled(chunk)
+            values[labelled] = numbers[values[labelled].astype(np.int64)]
         late = np.flatnonzero((batch.times < clock) & (batch.times > NEVER))
         chunk[late, _FLAGS] |= LATE
         if isinstance(clock, np.ndarray):
@@ -152,15 +161,21 @@ class Order:
             part = entries[start : start + _AT_ONCE]
             rows, keys = compact(part[:, _ROW].copy(), self._keys.texts)
             values, labels = part[:, _VALUES:].copy().view(np.float64), list[str]()
-            if self._label is not None:
-                places = values[:, self._label].astype(np.int64)
-                values[:, self._label], labels = compact(places, self._labels.texts)
+            if self._labels.texts:
+                labelled = self._labelled(part)
+                values[labelled], labels = compact(values[labelled].astype(np.int64), self._labels.texts)
             times, ties, positions, ids = (part[:, column].copy() for column in (TIME, TIE, _POSITION, _ID))
             flags = (part[:, _FLAGS] & (1 << FLAG_BITS) - 1).astype(np.uint16)
             own_times = times - (part[:, _FLAGS] >> FLAG_BITS)
             batch = Batch(self._name, self._revision, keys, rows, values, labels, positions, own_times, flags)
             marks = part[:, _MARK].copy() if self._memory else None
             yield batch._replace(ties=ties, ids=ids, turns=times, marks=marks, memory=self._memory)
+
+    def _labelled(self, entries: Ints) -> tuple[slice | Ints, int]:
+        """Which values are indices of labels. Without such a column, only notices of repeats have one."""
+        if self._label is None:
+            return np.flatnonzero(entries[:, _FLAGS] & REPEATED), 0
+        return slice(None), self._label
 
     def _forget_names(self) -> None:
         """Keys come and go, so the lists of names must not only grow."""

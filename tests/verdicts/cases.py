@@ -283,6 +283,43 @@ def repeated_users():
     return REQUESTS + 'value = "won == 1"', events, withheld("not_independent", repeated="context.userId")
 
 
+def sessions(users, rate, each=40, seed=2):
+    """`rate` gives a user's chance to fail. Each user's requests come one after another, or nearly."""
+    chance = random.Random(seed)
+    rates = [rate(chance) for _ in range(users)]
+    order = sorted(list(range(users)) * each, key=lambda user: user + chance.uniform(0, 10))
+    return [
+        {"t": START + i, "service": "api", "user_id": user, "failed": int(chance.random() < rates[user])}
+        for i, user in enumerate(order)
+    ]
+
+
+def unlike(chance):
+    return chance.choice([0.1, 0.9])
+
+
+@case
+def a_mean_of_users_with_many_events():
+    check = withheld(
+        "not_independent", status="rejected", repeated="user_id", too_narrow=pytest.approx(6, abs=2)
+    )
+    return TIMED + RATE + "reject_above = 0.5", sessions(60, unlike), check
+
+
+@case
+def a_ramp_inflates_a_true_effect():
+    def check(update):
+        assert (update["trustworthy"], update["status"]) == (True, "rejected")
+        assert update["pooled"] > 0.35 > update["upper"] > 0.2 > update["lower"] > 0
+        assert update["estimate"] == pytest.approx(0.2, abs=0.04)
+        assert update["lift_lower"] < update["lift"] == pytest.approx(0.2 / 0.43, abs=0.12)
+
+    def orders(chance, i, arm):
+        return [50] * (chance.random() < (0.1 if i < 2000 else 0.5) + 0.2 * (arm == "new"))
+
+    return CONVERSION, shop(4000, orders, ramped), check
+
+
 @case
 def bursts():
     events = [{"t": START + i, "service": "api", "failed": int(i % 500 >= 490)} for i in range(4000)]

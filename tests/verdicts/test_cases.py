@@ -5,6 +5,8 @@ import random
 import re
 import tomllib
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from click.testing import CliRunner
 
@@ -12,7 +14,7 @@ from stopwise.pipeline import Pipeline
 from stopwise.pipeline.cli import main
 from stopwise.pipeline.hosts.memory.saved import Saved
 from tests.kafka.site import toml, until
-from tests.verdicts.cases import CASES, MEDIAN, START, TIMED, encoded, latencies, play
+from tests.verdicts.cases import CASES, MEDIAN, START, TIMED, encoded, latencies, play, sessions, unlike
 
 
 def write(cli, config, events):
@@ -95,18 +97,44 @@ def _passes(check, update):
     return True
 
 
-@pytest.mark.parametrize("case", ["accounts-randomised", "repeated-users", "bursts"])
-def test_the_table_to_paste_works(cli, case):
-    config, events, _ = CASES[case]()
+def _with_the_table_pasted(cli, config, events):
+    """The results after doing as the summary says."""
     text = cli.summary(write(cli, config, events)).partition("= true`.\n")[2].partition("\n\n  ")
     pasted = tomllib.loads("\n".join(re.findall(r"^      (\[.*|[\w.]+ = .*)", "".join(text), re.MULTILINE)))
     tables = tomllib.loads(config) | {kind: own for kind, own in pasted.items() if kind != "monitors"}
     tables["monitors"]["m"] |= pasted.get("monitors", {}).get("m", {})
-    pipeline = Pipeline(tables | (tomllib.loads(TIMED) if case == "bursts" else {}))
+    pipeline = Pipeline(tables | (tomllib.loads(TIMED) if "periods" in pasted else {}))
     pipeline.feed(events)
     pipeline.finish()
-    (update,) = pipeline.results()
-    assert (update["trustworthy"], update["n"]) == (True, {"accounts": 40, "repeated": 30}.get(case[:8], 66))
+    return {(each["trustworthy"], each["n"]) for each in pipeline.results()}
+
+
+@pytest.mark.parametrize(("case", "n"), [("accounts-randomised", 40), ("repeated-users", 30), ("bursts", 66)])
+def test_the_table_to_paste_works(cli, case, n):
+    config, events, _ = CASES[case]()
+    assert _with_the_table_pasted(cli, config, events) == {(True, n)}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        'kind = "mean"\nvalue = "failed == 1"',
+        'kind = "mean"\nmethod = "bernoulli"\nvalue = "failed == 1"',
+        'kind = "categorical"\nvalue = "failed"\ncategories = ["0", "1"]',
+    ],
+    ids=["mean", "whole values", "categories"],
+)
+def test_the_table_to_paste_works_without_arms(cli, settings):
+    assert _with_the_table_pasted(cli, "[monitors.m]\n" + settings, sessions(60, unlike)) == {(True, 60)}
+
+
+def test_send_gives_route_the_ids_of_a_parquet_file(site, cli):
+    config, events, check = CASES["repeated-users"]()
+    pq.write_table(pa.Table.from_pylist(events), "e.parquet")
+    assert CliRunner().invoke(main, ["send", site.file(config), "e.parquet"]).exit_code == 0
+    site.start(config)
+    (update,) = site.await_total(len(events), "m").values()
+    check(update)
 
 
 def test_the_advice_for_a_ramp_of_a_median_works(cli):

@@ -20,7 +20,9 @@ from tests.verdicts.cases import (
     play,
     ramped,
     requests,
+    sessions,
     shop,
+    unlike,
 )
 
 WON = REQUESTS + 'value = "won == 1"\n'
@@ -177,7 +179,9 @@ def test_one_arm_after_the_other_loses_it_if_the_baseline_drifts():
     assert standing(last(TIMED + WON, events)) == ("rejected", ["moving_shares"], False)
 
 
-@pytest.mark.parametrize("case", ["accounts-randomised", "repeated-users", "bursts"])
+@pytest.mark.parametrize(
+    "case", ["accounts-randomised", "repeated-users", "a-mean-of-users-with-many-events", "bursts"]
+)
 def test_independent_lifts_the_warning_also_from_stored_state(case):
     config, events, _ = CASES[case]()
     play(config, events, saved=(saved := Saved()))
@@ -210,6 +214,72 @@ def test_only_the_key_whose_users_stick_is_withheld():
     events = draws(["old", "new"] * 500, flat(0.2), flat(0.2))
     events = [each | {"k": k, "user": i % k} for i, each in enumerate(events) for k in (20, 21)]
     assert [each["trustworthy"] for each in play(WON + 'key = "k"', events)[1]] == [False, True]
+
+
+@pytest.mark.parametrize("size", [700, 100_000])
+def test_repeats_that_begin_late_are_found(size):
+    events = draws(["old", "new"] * 9000, flat(0.2), flat(0.2))
+    events = [each | {"user": i if i < 12_000 else i % 200} for i, each in enumerate(events)]
+    assert last(WON, events, size=size)["repeated"] == "user"
+    events = sessions(6000, flat(0.5), each=1) + sessions(150, unlike)
+    assert last(RATE, events, size=size)["repeated"] == "user_id"
+
+
+@pytest.mark.parametrize(("limit", "trusted"), [(0.95, True), (0.7, False)])
+def test_users_whose_values_are_alike_leave_a_verdict_that_is_far_from_its_limit(limit, trusted):
+    update = last(RATE + f"reject_above = {limit}", sessions(60, unlike))
+    assert (update["status"], update["trustworthy"]) == ("cleared", trusted)
+
+
+def test_users_with_many_events_are_no_flaw_in_themselves_even_in_an_outage():
+    events = sessions(100, flat(0.1))
+    assert last(RATE, events)["trustworthy"]
+    events[1500:2500] = [each | {"failed": 1} for each in events[1500:2500]]
+    assert last(RATE, events)["trustworthy"]
+
+
+def test_an_event_that_is_delivered_again_is_not_taken_for_its_users_next():
+    events = [each | {"messageId": i} for i, each in enumerate(sessions(1000, flat(0.5), each=1))]
+    assert last(RATE, [each for each in events for _ in range(3)])["trustworthy"]
+
+
+def test_a_few_keys_stand_for_the_many_whose_values_are_alike():
+    events = [each | {"service": each["user_id"] % 40} for each in sessions(400, unlike, each=10)]
+    assert [each.get("repeated") for each in play(RATE, events)[1]] == ["user_id"] * 40
+
+
+@pytest.mark.parametrize(("lost", "trusted"), [(3, True), (40, False)])
+def test_losses_can_hide_an_alarm_only_if_they_would_take_it_clearly_past_its_limit(lost, trusted):
+    config = RATE.replace("mean", "change") + "reject_above = 0.001"
+    for flawed in (BROKEN, {"service": "api", "failed": []}):
+        assert last(config, requests(5000, 0) + [flawed] * lost)["trustworthy"] == trusted
+        assert last(config, requests(5000, 0.1) + [flawed] * lost)["trustworthy"]  # the page goes out
+
+
+@pytest.mark.parametrize(("lost", "trusted"), [(100, True), (700, False)])
+def test_losses_can_overturn_a_leader(lost, trusted):
+    events = [b'{"c":"a"}'] * 1000 + [b'{"c":"a"}', b'{"c":"b"}'] * 36_000 + [b'{"c":[]}'] * lost
+    _, (a, b) = play('[monitors.m]\nkind = "categorical"\nvalue = "c"\ncategories = ["a", "b"]', events)
+    assert (a["leads"], a["trustworthy"], b["trustworthy"]) == (True, trusted, True)
+
+
+@pytest.mark.parametrize(("lost", "trusted"), [(5, True), (90, False)])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        'kind = "variance"\nvalue = "x"\nreject_above = 1.12',
+        'kind = "covariance"\ncoordinates = ["x"]\nvalue = ["x"]\nmean = [0]\nmax_norm = 5\n'
+        "reject_above = 1.4",
+        'kind = "prediction-powered"\nmethod = "linear"\nvalue = "y"\nprediction = "y"\nfeatures = ["x"]\n'
+        "reject_above = 2.2",
+    ],
+    ids=["variance", "covariance", "regression"],
+)
+def test_losses_have_a_worst_case_where_the_estimate_is_no_mean(settings, lost, trusted):
+    chance = random.Random(1)
+    events = [{"x": (x := chance.gauss(0, 1)), "y": 2 * x + chance.gauss(0, 1)} for _ in range(10_000)]
+    updates = play("[monitors.m]\n" + settings, events + [BROKEN] * lost)[1]
+    assert [each["trustworthy"] for each in updates if each["status"] == "cleared"] == [trusted]
 
 
 def test_bursts_of_failures_show_in_a_rate_of_success():

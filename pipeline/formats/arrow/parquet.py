@@ -28,10 +28,11 @@ def blocks(source: InputFile, chunks: Chunks, wanted: Wanted) -> Iterator[Block]
             table = pq.ParquetFile(file, pre_buffer=False)
             names, types, done = table.schema_arrow.names, table.schema_arrow.types, 0
             places = wanted.locate(names, lambda i, rest: arrow_column(pa.nulls(0, types[i]), rest))
+            unread = _Unread(table)
             for batch in table.iter_batches(ROWS, columns=list({names[i] for i, _ in places.values()})):
                 columns = {path: arrow_column(batch[names[i]], rest) for path, (i, rest) in places.items()}
                 block = TableBlock(len(batch), columns, done + 1, names)
-                block.events.reread = partial(_reread, table, done)
+                block.events.reread = partial(unread.rows, done)
                 done += len(batch)
                 if source.size:
                     source.done = source.size * done // table.metadata.num_rows
@@ -40,11 +41,23 @@ def blocks(source: InputFile, chunks: Chunks, wanted: Wanted) -> Iterator[Block]
             raise InputError(f"is damaged or not Parquet: {error}") from None
 
 
-def _reread(table: Any, first: int, rows: Ints, wanted: Callable[[str], bool]) -> list[dict[str, Any]]:
-    """It works while the file is still being read. `rows` count from the file's row `first`."""
-    if names := [column.path for column in table.schema if wanted(column.path)]:
-        for batch in table.iter_batches(ROWS, columns=names):
-            if not first:
-                return list(batch.take(rows).to_pylist())
-            first -= len(batch)
-    return []
+class _Unread:
+    """The columns that no monitor reads. It works while the file is still being read."""
+
+    def __init__(self, table: Any) -> None:
+        self._table = table
+        self._names: list[str] = []
+        self._batches: Iterator[Any] = iter(())
+        self._batch, self._first = pa.record_batch([]), 0
+
+    def rows(self, first: int, rows: Ints, wanted: Callable[[str], bool]) -> list[dict[str, Any]]:
+        """`rows` count from the file's row `first`. Blocks ask in order, so one pass serves them all."""
+        if not (names := [column.path for column in self._table.schema if wanted(column.path)]):
+            return []
+        if names != self._names or first < self._first:
+            self._names, self._batches = names, self._table.iter_batches(ROWS, columns=names)
+            self._batch, self._first = next(self._batches), 0
+        while self._first < first:
+            self._first += len(self._batch)
+            self._batch = next(self._batches)
+        return list(self._batch.take(rows).to_pylist())

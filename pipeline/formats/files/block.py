@@ -1,13 +1,13 @@
 """Some consecutive events of one file, whatever its format."""
 
 import json
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 
-from stopwise.operators.core import Ints
+from stopwise.operators.core import Ints, as_text
 from stopwise.pipeline.columns.column import Column, Failed, NestedColumn, descend
 from stopwise.pipeline.columns.events import Events
 from stopwise.pipeline.columns.nested import flattened
@@ -57,6 +57,9 @@ class Block:
     def _as_json(self, i: int) -> bytes:
         return self.original(i) or b""
 
+    def include(self, wanted: Callable[[str], bool]) -> None:
+        """Have `as_json` give these fields too, as text, if it would leave out those that nothing reads."""
+
 
 def field_names(originals: Iterable[bytes | None]) -> list[str]:
     names: dict[str, None] = {}
@@ -80,6 +83,7 @@ class TableBlock(Block):
 
     def __init__(self, size: int, columns: Mapping[str, Column | None], first: int, names: list[str]) -> None:
         self._names = names
+        self._included: dict[str, list[Any]] = {}
         self._columns = {path: column for path, column in columns.items() if column}
         self.paths = list(self._columns)
         super().__init__(TableEvents(size, self._columns), np.arange(first, first + size))
@@ -94,3 +98,10 @@ class TableBlock(Block):
 
     def original(self, i: int) -> bytes:
         return write_exactly(self.row(i))
+
+    def include(self, wanted: Callable[[str], bool]) -> None:
+        self._included = self.events.unread(np.arange(self.events.size), wanted)
+
+    def _as_json(self, i: int) -> bytes:
+        others = {name: as_text(values[i]) for name, values in self._included.items()}
+        return write_exactly(others | self.row(i))

@@ -27,7 +27,10 @@ _CHANGES, _INSIDE, _OPEN_INSIDE, _EXPECTED = range(8, 12)
 _TT, _TY, _YY, _HEADER = range(12, 16)
 # Then each arm has: its count and those two means; its count and sums of scores in the open block; and, from
 # its blocks with the control, their number, their information, and its excess of scores with the variance.
-_N, _MEAN_T, _MEAN_Y, _COUNT, _BLOCKS, _INFORMATION, _SUMS = range(7)
+# Between those lie its sums of values and of denominators in the open block, and then its means of both and
+# the control's, summed over the blocks with each block's information as the weight.
+_N, _MEAN_T, _MEAN_Y, _COUNT, _BLOCKS, _INFORMATION, _OPEN = range(7)
+_WEIGHTED, _WEIGHTED_CONTROL, _SUMS = _OPEN + 2, _OPEN + 4, _OPEN + 6
 _SQUARES, _EXCESS, _VARIANCE, _STRIDE = _SUMS + 2, _SUMS + 4, _SUMS + 6, _SUMS + 8
 
 _BLOCK = 32  # observations at least; those of one moment stay together
@@ -55,7 +58,9 @@ def _close(constants: Floats, s: Floats) -> None:
                 spread = s[own + _SQUARES + k] + s[control + _SQUARES + k] - total * total / both
                 s[own + _EXCESS + k] += s[own + _SUMS + k] - n * total / both
                 s[own + _VARIANCE + k] += n * n0 / both * spread / (both - 1)
-            s[own + _SUMS + k] = s[own + _SQUARES + k] = 0.0
+                s[own + _WEIGHTED + k] += n0 / both * s[own + _OPEN + k]
+                s[own + _WEIGHTED_CONTROL + k] += n / both * s[control + _OPEN + k]
+            s[own + _SUMS + k] = s[own + _SQUARES + k] = s[own + _OPEN + k] = 0.0
         s[own + _COUNT] = 0.0
     s[_EXPECTED] += mixed
     s[_INSIDE] += s[_OPEN_INSIDE]
@@ -114,6 +119,8 @@ def _watch(
         s[_TY] += t * y * (1 - share)
         s[_YY] += y * y * (1 - share)
 
+        s[own + _OPEN] += value
+        s[own + _OPEN + 1] += denominator
         s[own + _COUNT] += 1
         s[_SIZE] += 1
         s[_WATCHED] += 1
@@ -174,6 +181,15 @@ class Pair:
         blocks = self._key[_WATCHED] / _BLOCK + 1
         chi_square = (self._pooled - self._own[_INFORMATION]) / self._share_variance
         return chi_square > blocks + 20 + 6 * math.sqrt(blocks * (2 + 1 / (_BLOCK * self._share_variance)))
+
+    def levels(self) -> tuple[float, float]:
+        """The means, or ratios, of the arm and the control, with each block weighing the same in both."""
+        (a, b), (c, d) = (self._own[at : at + 2] for at in (_WEIGHTED, _WEIGHTED_CONTROL))
+        return (a / b, c / d) if b and d else (math.nan, math.nan)
+
+    def stretch(self) -> float:
+        """How many times as uncertain the difference of those is as the pooled one."""
+        return math.sqrt(max(self._pooled / self._own[_INFORMATION], 1.0))
 
     def supports(self, limit: int, side: int, alpha: float) -> bool:
         """Whether the arm is shown to be on that side (1 or -1) of limit 0, the one above, or of limit 1."""

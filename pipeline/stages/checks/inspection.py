@@ -2,10 +2,12 @@
 
 from bisect import bisect_left
 
+import msgspec
 import numpy as np
 
 from stopwise.operators.core import Floats, Ints
 from stopwise.pipeline.stages.batch import ABSENT, CLIPPED, CLOSED, LOST, OPENED, REPEATED, STRAY, Batch
+from stopwise.pipeline.stages.checks.grouping import Grouping
 from stopwise.pipeline.stages.checks.losses import NO_ARM
 from stopwise.pipeline.stages.checks.verdict import Checks
 from stopwise.pipeline.stages.checks.watcher import Observed
@@ -48,7 +50,14 @@ class Inspection:
         batch, row = self._batch, int(self._rows[i])
         flags = 0 if batch.flags is None else int(batch.flags[i])
         if flags & REPEATED:
-            self._checks.findings(row).repeated = self._arm(i)
+            findings, text = (
+                self._checks.findings(row),
+                batch.labels[int(batch.values[i, self._monitor.label or 0])],
+            )
+            if self._monitor.compares:
+                findings.repeated = text
+            else:
+                findings.grouping = msgspec.json.decode(text, type=Grouping)
             return
         losses = self._checks.losses(max(row, ~row))
         if row >= 0 and flags & CLIPPED:

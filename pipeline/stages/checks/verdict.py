@@ -13,15 +13,18 @@ from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.config.monitor import DEFAULT_MAX_REFUSED, Monitor
 from stopwise.pipeline.stages import tallies
 from stopwise.pipeline.stages.checks import hidden, warnings
-from stopwise.pipeline.stages.checks.blocks import Blocks
+from stopwise.pipeline.stages.checks.blocks import Blocks, Pair
 from stopwise.pipeline.stages.checks.bursts import Bursts
 from stopwise.pipeline.stages.checks.extremes import Extremes
 from stopwise.pipeline.stages.checks.gap import Claim, Gap
+from stopwise.pipeline.stages.checks.grouping import Grouping
 from stopwise.pipeline.stages.checks.losses import Losses, Lost
+from stopwise.pipeline.stages.checks.unpooled import within_blocks
 from stopwise.pipeline.stages.checks.watcher import Watcher
 from stopwise.pipeline.stages.records import Record
 
 _NO_LOSSES = Losses()
+_LIMITS = ("reject_above", "reject_below", "reference")
 
 
 class _Decided(msgspec.Struct, array_like=True):
@@ -38,12 +41,15 @@ class Findings(msgspec.Struct, omit_defaults=True):
     losses: Losses | None = None
     decided: dict[str, _Decided] = {}  # by component, or "" for the only one
     repeated: str | None = None  # the field whose values repeat and keep their arm
+    grouping: Grouping | None = None
 
     @property
     def serious(self) -> bool:
         """Whether they can give a warning to a key whose counts show no flaw."""
         lost = self.losses and (self.losses.arms or self.losses.strays.events)
-        return bool(lost or self.repeated or any(each.doubts for each in self.decided.values()))
+        return bool(
+            lost or self.repeated or self.grouping or any(each.doubts for each in self.decided.values())
+        )
 
 
 class Checks:
@@ -52,6 +58,7 @@ class Checks:
     def __init__(self, monitor: Monitor, table: Table, arms: int) -> None:
         self.monitor, self._table = monitor, table
         self._ranked = monitor.method.describe().ranked
+        self._has_limits = any(monitor.table.get(name) is not None for name in _LIMITS)
         self._alarms = monitor.method.describe().false_alarm_every is not None
         self.bursts = Bursts(monitor) if Bursts.suits(monitor) else None
         self.blocks = Blocks(monitor, arms) if Blocks.suits(monitor) else None
@@ -89,6 +96,9 @@ class Checks:
             found |= self._from_counts(record, tally, findings.losses if findings else None)
         if findings and findings.repeated and not self.monitor.independent:
             found["not_independent"] = {"repeated": findings.repeated}
+        grouping = None if self.monitor.independent or not findings else findings.grouping
+        if grouping and not self._has_limits:  # its interval is all that it gives, and that is too narrow
+            found["not_independent"] = _grouping_fields(grouping, record)
         if self.bursts and (factor := self.bursts.factor(row)):
             found["not_independent"] = {"bursts": factor}
         if self._may_doubt(record, findings, decision):
@@ -163,16 +173,29 @@ class Checks:
 
         proven = not decision and not (earlier and "clipping_decides" in earlier.doubts)
         found = self._from_gap(record, row, component, claims, tally, state, earlier, proven)
-        found["moving_shares"] = self._from_blocks(record, row, claims, state)
+        pair = self.blocks and self.blocks.read(row, state.labels.index(record["component"]))
+        ramps = pair and _ramps(record, pair)
+        if (
+            pair
+            and ramps
+            and not (claims and all(pair.supports(c.number, c.side, record["alpha"]) for c in claims))
+        ):
+            found["moving_shares"] = {}
+        if (grouping := findings and findings.grouping) and not self.monitor.independent:
+            sound = all(claim.holds(record, grouping.stretch(record["n"])) for claim in claims)
+            found["not_independent"] = None if sound else _grouping_fields(grouping, record)
         # A decision that a flaw could have made does not turn sound as the flaw thins out.
         for code in earlier.doubts if earlier and not all(c.holds(record) for c in claims) else ():
-            found[code] = found.get(code) or {}
+            if code != "not_independent":  # which has just been judged by a stricter rule
+                found[code] = found.get(code) or {}
         if record["status"] == "rejected" and tally[tallies.TIME] == NEVER and claims:
             found["contradicted"] = {} if self._contradicted(record, row, claims[0]) else None
         if decision and decision.type in ("rejection", "cleared"):
             doubts = [code for code, fields in found.items() if fields is not None]
             if doubts or findings or self.monitor.source or None not in self.monitor.method.limits(component):
                 self.findings(row).decided[name] = _Decided(decision.direction, doubts, record["n"])
+        if pair and ramps and found.get("moving_shares") is None and "quantile" not in record:
+            record |= within_blocks(record, pair, claims)
         return found
 
     def _contradicted(self, record: Record, row: int, claim: Claim) -> bool:
@@ -210,16 +233,6 @@ class Checks:
                 found["many_refused"] = fields | _lost_field(missing, losses)
         return found
 
-    def _from_blocks(self, record: Record, row: int, claims: list[Claim], state: State) -> Record | None:
-        """The method warns of any change of the shares. That stands only where it matters."""
-        if not self.blocks:
-            return None
-        pair = self.blocks.read(row, state.labels.index(record["component"]))
-        moved = "moving_shares" in record["warnings"] or pair.shares_vary()
-        record["warnings"] = [code for code in record["warnings"] if code != "moving_shares"]
-        supported = claims and all(pair.supports(c.number, c.side, record["alpha"]) for c in claims)
-        return {} if moved and not supported and not pair.merely_apart(record["n"]) else None
-
     def suspects(self, rows: Ints, missing: Any, tally: Any, moved: Any) -> Mask:
         """Which of these keys could have other warnings than their counts show. All are columns."""
         special = [row for row, findings in self._findings.items() if findings.serious]
@@ -256,10 +269,10 @@ class Checks:
 
     def restart(self, row: int) -> None:
         """A key starts afresh. Route would not say again that its ids repeat."""
-        repeated = self.findings(row).repeated
+        old = self.findings(row)
         self.clear(row)
-        if repeated:
-            self.findings(row).repeated = repeated
+        if old.repeated or old.grouping:
+            self._findings[row] = Findings(repeated=old.repeated, grouping=old.grouping)
 
     def clear(self, row: int) -> None:
         self._findings.pop(row, None)
@@ -281,6 +294,17 @@ class Checks:
 
 def _events_lost(missing: int, losses: Losses) -> int:
     return missing - losses.known + losses.strays.events + sum(lost.events for lost in losses.arms.values())
+
+
+def _ramps(record: Record, pair: Pair) -> bool:
+    """It takes over the method's own warning, which any change of the shares sets off."""
+    moved = "moving_shares" in record["warnings"] or pair.shares_vary()
+    record["warnings"] = [code for code in record["warnings"] if code != "moving_shares"]
+    return moved and not pair.merely_apart(record["n"])
+
+
+def _grouping_fields(grouping: Grouping, record: Record) -> Record:
+    return {"repeated": grouping.field, "too_narrow": grouping.stretch(record["n"])}
 
 
 def _of_unknown_arm(missing: int, losses: Losses) -> Lost:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from stopwise.pipeline.columns.column import Mask
@@ -11,6 +12,7 @@ from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.stages.batch import NOTICE, OPENED, REPEATED, UNPLACED, Batch, inserted
 from stopwise.pipeline.stages.fields import Fields, without_text
+from stopwise.pipeline.stages.lookout.grouped import Grouped
 from stopwise.pipeline.stages.lookout.repeated import Draws, Repeated
 from stopwise.pipeline.stages.lookout.strays import Strays
 from stopwise.pipeline.stages.selection import Selection, Times
@@ -22,6 +24,7 @@ class Lookout:
     def __init__(self) -> None:
         self._strays: dict[str, Strays] = defaultdict(Strays)  # by reader
         self._repeated: dict[Any, Repeated] = {}  # by what makes a comparison's draws
+        self._grouped: dict[tuple[str, int], Grouped | None] = {}  # by any other monitor and its revision
 
     def share_out(
         self, reader: Monitor | Source, batch: Batch, readable: Mask, selection: Selection
@@ -34,10 +37,14 @@ class Lookout:
     def notice_repeats(
         self, monitors: Sequence[Monitor], batches: dict[str, Batch], fields: Fields, times: Times | None
     ) -> Iterator[Batch]:
-        """For each comparison whose draws hang together: its batch, or a new one, with notices of that."""
+        """For each monitor whose draws hang together: its batch, or a new one, with notices of that."""
         found: dict[Any, list[tuple[int, str, str]]] = {}
         for monitor in monitors:
             source = monitor.source
+            if not monitor.compares and (batch := batches.get(monitor.name)):
+                if groupings := self._groupings(monitor, batch, fields):
+                    yield _with_notices(monitor, batch, groupings, times)
+                continue
             if not (_has_draws(monitor) and (batch := batches.get(source.name if source else monitor.name))):
                 continue
             kind = source and source.name, monitor.key, repr(monitor.where), monitor.inputs["arm"]
@@ -48,6 +55,12 @@ class Lookout:
                 found[kind] = list(self._repeated[kind].watch(_draws(monitor, batch, fields), fields.events))
             if found[kind]:
                 yield _with_notices(monitor, None if source else batch, found[kind], times)
+
+    def _groupings(self, monitor: Monitor, batch: Batch, fields: Fields) -> list[tuple[int, str, str]]:
+        if (name := (monitor.name, monitor.revision)) not in self._grouped:
+            self._grouped[name] = Grouped(monitor) if Grouped.suits(monitor) else None
+        found = grouped.watch(batch, fields.events) if (grouped := self._grouped[name]) else ()
+        return [(position, key, msgspec.json.encode(each).decode()) for position, key, each in found]
 
 
 def _has_draws(monitor: Monitor) -> bool:
@@ -81,14 +94,14 @@ def _draws(monitor: Monitor, batch: Batch, fields: Fields) -> Draws:
 def _with_notices(
     monitor: Monitor, batch: Batch | None, found: list[tuple[int, str, str]], times: Times | None
 ) -> Batch:
-    """A notice has the field's name in place of an arm."""
+    """A notice has its text in place of a label, or else of its first value."""
     positions, keys, names = zip(*found, strict=True)
     values = np.zeros((len(found), sum(column.size for column in monitor.method.columns)))
     if batch is None:
         none = np.zeros(0, np.int64)
         batch = Batch(monitor.name, monitor.revision, [], none, values[:0], [], none, none if times else None)
     labels = list(dict.fromkeys([*batch.labels, *names]))
-    values[:, monitor.label] = list(map(labels.index, names))
+    values[:, monitor.label or 0] = list(map(labels.index, names))
     moments = times.values[list(positions)].tolist() if times else ()
     return inserted(
         batch._replace(labels=labels), positions, keys, [NOTICE | REPEATED] * len(found), values, moments

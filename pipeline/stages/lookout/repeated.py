@@ -1,31 +1,26 @@
 """Whether a comparison's draws hang together: many share one user or account, and its arm.
 
-Route looks at each key's first draws, for only route can see the fields that nothing reads.
+Route looks at each key's first draws, and at a few later ones from time to time. Only route can see the
+fields that nothing reads.
 """
 
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from stopwise.operators.core import Ints, as_text
+from stopwise.operators.core import Ints
 from stopwise.pipeline.columns.events import Events
-
-_WHO = (
-    "user|visitor|customer|client|session|device|account|member|player|anonymous|distinct|cookie"
-    "|org|organi[sz]ation|tenant|team|company|workspace|household"
-)
-_ID = re.compile(rf"(.*[_. $-])?(({_WHO})([_. -]?(id|uuid|key|ip))?|uid|ip)", re.IGNORECASE)
-_LONGEST = 200  # characters of a field's name, and of an id
-_MOST_FIELDS = 6
+from stopwise.pipeline.stages.lookout.ids import MOST_FIELDS, Ids, next_look
 
 _AT_ONCE = 500
-_DRAWS = 10_000  # of one key, or fewer if they have no ids
-_DRAWS_WITHOUT_IDS = 500
+_DRAWS, _LATER_DRAWS = 10_000, 2000  # of one key's first look, and of each later one
+_WITHOUT_IDS = 1 / 20  # the share of those that shows a key to have no ids
+_KEYS_AGAIN = 2  # that take their turn at each later look, besides the key whose draw it is
 # Reading whole events is slow. It looks at so many draws at first, and then at one in a hundred.
 _ALLOWANCE, _ROUND = 50_000.0, 100_000
 _PASSING_OVER = 1 / 16  # what a draw costs if its event is not read
@@ -33,11 +28,6 @@ _PASSING_OVER = 1 / 16  # what a draw costs if its event is not read
 _LEAST_EVIDENCE = 10.0  # which chance reaches once in 20,000 times
 # The most by which the repeats could inflate the variance: one that matters now, and one that will.
 _MATTERS, _WILL_MATTER = 1.25, 1.02
-
-
-@lru_cache(4096)
-def _names_an_id(name: str) -> bool:
-    return len(name) <= _LONGEST and name.isprintable() and bool(_ID.fullmatch(name))
 
 
 class Draws(NamedTuple):
@@ -49,25 +39,6 @@ class Draws(NamedTuple):
     arms: Ints
     arm_names: Sequence[str | None]
     units: Ints | None
-
-
-class _Ids:
-    """The ids of the events at some positions, which are read together once any is needed."""
-
-    def __init__(self, events: Events, positions: Ints) -> None:
-        self._events, self._positions = events, positions
-
-    @cached_property
-    def _by_position(self) -> dict[int, list[tuple[str, str]]]:
-        found = defaultdict(list)
-        for name, values in sorted(self._events.unread(self._positions, _names_an_id).items()):
-            for position, value in zip(self._positions.tolist(), values, strict=True):
-                if text := (as_text(value) or "").strip():
-                    found[position].append((name, text[:_LONGEST]))
-        return found
-
-    def at(self, position: int) -> list[tuple[str, str]]:
-        return self._by_position[position]
 
 
 class _Field:
@@ -82,8 +53,8 @@ class _Field:
 
 
 class _Sample:
-    def __init__(self) -> None:
-        self.draws = 0
+    def __init__(self, size: int = _DRAWS) -> None:
+        self.size, self.draws = size, 0
         self.arms: Counter[str | None] = Counter()
         self.units: set[int] = set()
         self.fields: dict[str, _Field] = {}
@@ -95,6 +66,7 @@ class Repeated:
     def __init__(self, known: Sequence[str]) -> None:
         self._known = set(known)
         self._draws, self._allowance = 0, _ALLOWANCE
+        self._next_look = next_look(_DRAWS)
         self._repeats_somewhere = False
         self._samples: dict[str, _Sample] = defaultdict(_Sample)
         self._found: dict[str, str | None] = {}  # for each key that is settled, the field that repeats
@@ -110,16 +82,28 @@ class Repeated:
             if not self._draws % _ROUND:
                 self._allowance = min(self._allowance + _ROUND / 100, _ALLOWANCE)
                 self._told.clear()  # a key may have expired, and come back
-            end = min(start + _ROUND - self._draws % _ROUND, len(draws.positions))
+            if self._draws == self._next_look:
+                self._look_again(draws.key_names[draws.keys[start]] or "")
+            ahead = min(_ROUND - self._draws % _ROUND, self._next_look - self._draws)
+            end = min(start + ahead, len(draws.positions))
             yield from self._watch_entries(draws, events, np.arange(start, end))
             self._draws, start = self._draws + end - start, end
+
+    def _look_again(self, current: str) -> None:
+        """Repeats may begin late, as when routing turns sticky. Once a key has them, all are suspect."""
+        self._next_look = next_look(self._draws)
+        sound = (key for key, field in self._found.items() if not field)
+        for key in [current, *islice(sound, None if self._repeats_somewhere else _KEYS_AGAIN)]:
+            if self._allowance > 0 and self._found.get(key, "") is None:
+                del self._found[key]
+                self._samples[key] = _Sample(_LATER_DRAWS)
 
     def _watch_entries(self, draws: Draws, events: Events, entries: Ints) -> Iterator[tuple[int, str, str]]:
         keys = [key or "" for key in draws.key_names]
         while len(entries) and (self._allowance > 0 or self._repeats_somewhere):
             pending = np.array([key not in self._told and self._is_pending(key) for key in keys], np.bool_)
             some, entries = np.split(entries[pending[draws.keys[entries]]], [max(_AT_ONCE, len(keys))])
-            ids = _Ids(events, draws.positions[some])
+            ids = Ids(events, draws.positions[some])
             for i, position in zip(some.tolist(), draws.positions[some].tolist(), strict=True):
                 key = keys[draws.keys[i]]
                 if key not in self._found and self._allowance > 0:
@@ -139,7 +123,7 @@ class Repeated:
     ) -> None:
         sample = self._samples[key]
         # Only a unit's first exposure is a draw. One arm alone tells nothing, so leave room for the others.
-        if unit in sample.units or sample.arms[arm] == sample.draws >= _DRAWS / 2:
+        if unit in sample.units or sample.arms[arm] == sample.draws >= sample.size / 2:
             self._allowance -= _PASSING_OVER
             return
         self._allowance -= 1
@@ -148,14 +132,14 @@ class Repeated:
         sample.draws += 1
         sample.arms[arm] += 1
         for name, value in ids():
-            if name not in sample.fields and name not in self._known and len(sample.fields) < _MOST_FIELDS:
+            if name not in sample.fields and name not in self._known and len(sample.fields) < MOST_FIELDS:
                 sample.fields[name] = _Field()
             if field := sample.fields.get(name):
                 self._count(sample, name, field, value, arm)
                 if self._hangs_together(sample, name, field):
                     self._settle(key, name)
                     return
-        if sample.draws >= (_DRAWS if sample.fields else _DRAWS_WITHOUT_IDS):
+        if sample.draws >= sample.size * (1 if sample.fields else _WITHOUT_IDS):
             self._settle(
                 key, next((name for name, each in sample.fields.items() if _grows(sample, each)), None)
             )
@@ -165,7 +149,7 @@ class Repeated:
         if earlier := field.sizes[value]:
             field.repeats[first] += 1
             field.pairs += earlier
-            field.early_pairs += earlier * (2 * sample.draws <= _DRAWS)
+            field.early_pairs += earlier * (2 * sample.draws <= sample.size)
             field.switches += arm != first
             pooled[0] += arm != first
         field.sizes[value] += 1

@@ -74,6 +74,7 @@ class Result(msgspec.Struct, gc=False):
     unclipped: float | None = None
     repeated: str | None = None
     bursts: float | None = None
+    too_narrow: float | None = None
     time: datetime | None = None
     exposed_at: datetime | None = None
     behind: float = 0.0
@@ -106,7 +107,9 @@ class Question:
 
     def notes(self, record: bytes) -> list[str]:
         """What there is to say about a record, given as JSON, besides its figures."""
-        return list(self.monitor.method.notes(msgspec.json.decode(record)))
+        fields = msgspec.json.decode(record)
+        ramp = ["the arms' shares moved, so the effect is measured within short blocks of time"]
+        return [*self.monitor.method.notes(fields), *(ramp if "pooled" in fields else ())]
 
     @cached_property
     def declared(self) -> list[str | None]:

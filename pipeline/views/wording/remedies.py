@@ -5,8 +5,11 @@ import re
 from typing import Any
 
 from stopwise.pipeline.config.computed import EMBEDDED
+from stopwise.pipeline.config.fields import path_of
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.views.wording.question import Question, Result
+
+_WHOLE_VALUES = ("bernoulli", "poisson")  # the methods for a mean that take no fraction
 
 
 def table_to_paste(question: Question, code: str, result: Result) -> list[str]:
@@ -19,14 +22,22 @@ def table_to_paste(question: Question, code: str, result: Result) -> list[str]:
         return toml_lines(monitor.source.name.split(".", 1), table | {"id": result.repeated})
 
     shared: dict[str, Any] = {name: monitor.table[name] for name in ("key", "where") if name in monitor.table}
+    fields = _fields(monitor)
     if result.repeated is None:
         heading, table = ["periods", "minutes"], {"every": "1m", **shared}
     else:
         heading = ["units", "by_" + re.sub(r"\W+", "_", result.repeated, flags=re.ASCII)]
-        table = {"id": result.repeated, "arm": monitor.table["arm"], **shared}
+        table = {
+            "id": result.repeated,
+            **({"arm": monitor.table["arm"]} if monitor.compares else {}),
+            **shared,
+        }
+        if not monitor.compares and (monitor.method.kind != "mean" or monitor.method.method in _WHOLE_VALUES):
+            # An average would not do as its value, so each one's first event stands for all.
+            read = monitor.computed.raw([path_of(each) for own in monitor.inputs.values() for each in own])
+            table, fields = table | {"keep": [path for path in read if path not in monitor.key]}, {}
         table |= {"keep": monitor.table["propensity"]} if "propensity" in monitor.table else {}
         table |= {"window": "1d"} if result.time else {}
-    fields = _fields(monitor)
     changes = toml_lines(["monitors", monitor.name], {"source": heading[1]} | {name: name for name in fields})
     changes[0] += "  # change these" + (", and leave out `where`" if "where" in shared else "")
     return [*toml_lines(heading, table | {"fields": fields}), "", *changes]

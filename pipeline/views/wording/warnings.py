@@ -168,11 +168,17 @@ def _dependence(question: Question, result: Result) -> tuple[str, str]:
             "chance would have it, so a burst can pass for a lasting change.",
             f"Count one row a minute, as below. {override}",
         )
-    noun = question.noun
+    noun, advice = question.noun, f"Count one row for each {result.repeated}, as below. {override}"
+    if result.too_narrow:
+        return (
+            f"Many {noun}s share one {result.repeated}, and their values are alike. They are not "
+            f"independent, so the interval should be about {result.too_narrow:,.1f} times as wide.",
+            advice,
+        )
     return (
         f"Many {noun}s share one {result.repeated}, and its arm. Such {noun}s are not independent, so they "
         "look like more evidence than they are.",
-        f"Count one row for each {result.repeated}, as below. {override}",
+        advice,
     )
 
 

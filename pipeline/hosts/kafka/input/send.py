@@ -17,6 +17,7 @@ from stopwise.pipeline.formats.files.block import Block
 from stopwise.pipeline.formats.files.folders import expand
 from stopwise.pipeline.formats.files.source import InputFile
 from stopwise.pipeline.formats.read import found_in, read_blocks
+from stopwise.pipeline.stages.lookout.ids import names_an_id
 from stopwise.pipeline.stages.route import event_times
 
 _ROOM = MAX_MESSAGE_BYTES - FRAMING_BYTES
@@ -59,6 +60,7 @@ def _read(
 ) -> Iterator[tuple[Block, list[bytes]]]:
     for source in sources:
         for block in read_blocks(source, config, optional):
+            block.include(names_an_id)  # route looks in them for draws that hang together
             values = block.as_json()
             if (largest := max(map(len, values), default=0)) > _ROOM:
                 raise Refused(f"{source.name}: an event has {largest:,} bytes; Kafka takes {_ROOM:,}")
