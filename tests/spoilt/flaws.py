@@ -6,7 +6,7 @@ from tests.spoilt.logs import Line
 
 OF_THE_WORLD, OF_THE_LOG = {}, {}
 # The first events cannot show these, so a decision made then is withheld only afterwards.
-SEEN_IN_HINDSIGHT = {"sorted_file", "bursts"}
+SEEN_IN_HINDSIGHT = {"sorted_file", "bursts", "sessions"}
 
 
 def of_the_world(flaw):
@@ -90,6 +90,15 @@ def bursts(world, strength, arm):
     world.burst, world.clustered = round(between(3, 30, strength)), True
 
 
+@of_the_world
+def sessions(world, strength, arm):
+    """Each user sends many requests, among those of a few others, and one in ten has all the failures."""
+    length = between(3, 150, strength)
+    world.user = (np.arange(world.size) / length + world.rng.uniform(0, 30, world.size)).astype(int)
+    world.level = 10.0 * (world.rng.random(world.user.max() + 1) < 0.1)[world.user]
+    world.sessions = world.clustered = True
+
+
 def _victims(log, rng, strength, arm):
     """Either any events, or only the orders, failures and slow requests."""
     only_notable = rng.random() < 0.75
@@ -149,6 +158,23 @@ def logins(log, scenario, rng, strength, arm):
             event |= ids | ({scenario.key: None} if time and rng.random() < 0.5 else {})
         lines.append(line)
     log.lines = lines
+
+
+@of_the_log
+def late_uploads(log, scenario, rng, strength, arm):
+    """The log is a stream, in which some events come late. One that a flaw has sorted is a file."""
+    if log.reordered:
+        return
+    longest = scenario.longest_delay * rng.uniform(strength**2, 1)
+    late = _victims(log, rng, strength, arm)
+    for line in late:
+        line.delay = rng.uniform(0, longest)
+    arrivals, time = {}, 0.0
+    for line in log.lines:
+        time = line.event.get(scenario.time, time)
+        arrivals[id(line)] = time + line.delay
+    log.lines.sort(key=lambda line: arrivals[id(line)])
+    log.streamed, log.first_late = True, min((arrivals[id(line)] for line in late), default=0.0)
 
 
 OF_EVERY_LOG = ("repeated_deliveries", "cut_lines", "missing_keys", "sorted_file")

@@ -25,6 +25,7 @@ class World:
         self.visits = np.ones(size, int)  # how often each one's exposure is logged
         self.outliers = np.zeros(self.arms)  # the share of each arm's buyers who order this many times
         self.outlier_size = 1
+        self.sessions = False  # whether a user's requests are logged with their id, one after another
         self.burst = 1  # failures in a row
         self.ramps = self.drifts = self.clustered = False
 
@@ -35,6 +36,7 @@ class Line:
     arm: int
     notable: bool  # an order, a failure or a slow request
     cut: bool = False
+    delay: float = 0.0  # seconds until it arrives
 
 
 @dataclass
@@ -47,6 +49,8 @@ class Log:
     lost: int = 0
     reordered: bool = False
     rewritten: bool = False  # in a way that loses nothing
+    streamed: bool = False  # whether it is read in the order of arrival, and cannot be sorted
+    first_late: float = 0.0  # when the first event that was held back arrives
     linked: bool = False  # whether events may have a `login` in place of their `user_id`
 
 
@@ -58,6 +62,7 @@ class Scenario(NamedTuple):
     key: str  # the field without which an event has no unit or key
     time: str | None
     flaws: tuple[str, ...]  # that it can have besides those of every log
+    longest_delay: float = 0.0  # seconds, of a late upload
 
 
 def block(page, containing):
@@ -163,9 +168,11 @@ def random_service(world):
 def error_rate(world):
     """One service in one region. The limit is 2%."""
     rng, rate = world.rng, world.rng.choice([0.005, 0.018, 0.02, 0.022, 0.03, 0.06])
-    failed = np.repeat(rng.random(world.size) < rate, world.burst)[: world.size]
+    failed = np.repeat(rng.random(world.size) < rate * world.level, world.burst)[: world.size]
     event = {"type": "request", "service": "api", "geo": {"region": "eu"}}
     lines = [Line(event | {"http": {"status": 500 if bad else 200}}, 0, bad) for bad in failed.tolist()]
+    for line, user in zip(lines, world.user.tolist(), strict=True) if world.sessions else ():
+        line.event["user_id"] = user
     return Log(lines, {("error_rate", None): rate}, {"error_rate": 1})
 
 
@@ -186,7 +193,9 @@ SCENARIOS = {
             "accounts",
             "missing_times",
             "logins",
+            "late_uploads",
         ),
+        35 * 86_400,
     ),
     "sticky service": Scenario(
         lambda: example("guardrail"),
@@ -195,7 +204,8 @@ SCENARIOS = {
         sticky_service,
         "user",
         "time",
-        ("ramp", "drift", "ramp_with_drift", "accounts", "missing_times"),
+        ("ramp", "drift", "ramp_with_drift", "accounts", "missing_times", "late_uploads"),
+        2 * 3600,
     ),
     "random service": Scenario(
         lambda: block("guides/guardrail.md", 'arms = ["canary"]'),
@@ -204,7 +214,16 @@ SCENARIOS = {
         random_service,
         "release",
         "time",
-        ("ramp", "drift", "ramp_with_drift", "repeated_users", "sticky_users", "missing_times"),
+        (
+            "ramp",
+            "drift",
+            "ramp_with_drift",
+            "repeated_users",
+            "sticky_users",
+            "missing_times",
+            "late_uploads",
+        ),
+        2 * 3600,
     ),
     "error rate": Scenario(
         lambda: block("reference/configuration.md", "[monitors.error_rate]"),
@@ -213,6 +232,6 @@ SCENARIOS = {
         error_rate,
         "service",
         None,
-        ("bursts",),
+        ("bursts", "sessions"),
     ),
 }

@@ -11,7 +11,9 @@ from stopwise.pipeline.stages.checks import clipping, verdict
 from stopwise.pipeline.stages.checks.blocks import Pair
 from stopwise.pipeline.stages.checks.bursts import Bursts
 from stopwise.pipeline.stages.checks.gap import Gap
+from stopwise.pipeline.stages.checks.losses import Losses
 from stopwise.pipeline.stages.lookout import Lookout
+from stopwise.pipeline.stages.lookout.grouped import Grouped
 from stopwise.pipeline.stages.lookout.repeated import Repeated
 from tests.spoilt.trial import spoilt_run
 
@@ -51,6 +53,9 @@ PROTECTIONS = {
     "the worst case of lost events": Protection(
         returning(Gap, "losses_decide", None), "cut_lines", "random service", 0.9, 1
     ),
+    "counting late events as lost": Protection(
+        returning(Losses, "lose", None), "late_uploads", "shop", 0.9, 1
+    ),
     "`moving_shares`": Protection(
         returning(Pair, "supports", True), "ramp_with_drift", "random service", 0.8
     ),
@@ -59,6 +64,9 @@ PROTECTIONS = {
     ),
     "`not_independent`, for ids": Protection(
         returning(Repeated, "watch", ()), "sticky_users", "random service", 0.8, runs=90
+    ),
+    "`not_independent`, for values that are alike": Protection(
+        returning(Grouped, "watch", ()), "sessions", "error rate", 0.8, runs=200
     ),
     "`not_independent`, for bursts": Protection(
         returning(Bursts, "factor", None), "bursts", "error rate", 0.8, runs=200

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.spoilt import trial
+from tests.spoilt.flaws import SEEN_IN_HINDSIGHT
 from tests.spoilt.protections import PROTECTIONS, run_without
 
 # For each protection, a run that goes wrong without it.
@@ -12,16 +13,19 @@ SEEDS = {
     "`clipping_decides`": 31,
     "sharing out events without a key": 1,
     "the worst case of lost events": 1,
+    "counting late events as lost": 4,
     "`moving_shares`": 3,
     "keeping what the blocks support": 1,
     "`not_independent`, for ids": 1,
+    "`not_independent`, for values that are alike": 24,
     "`not_independent`, for bursts": 0,
     "`contradicted`": 0,
 }
 
 
 def fails(outcome):
-    return outcome.wrong or (outcome.harmless and outcome.withheld)
+    on_the_way = outcome.wrong_on_the_way and SEEN_IN_HINDSIGHT.isdisjoint(outcome.flaws)
+    return outcome.wrong or on_the_way or (outcome.harmless and outcome.withheld)
 
 
 def test_two_runs_of_each_flaw_are_right_or_rightly_withheld():

@@ -5,6 +5,7 @@ import math
 import tempfile
 from collections import defaultdict
 from contextlib import nullcontext
+from datetime import datetime
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -70,7 +71,7 @@ def spoilt_run(
     spoilt = clean = _run(name, log)
     for each in filter(OF_THE_LOG.__contains__, flaws):
         OF_THE_LOG[each](log, scenario, rng, *strength_and_arm(each))
-    if log.lost or log.reordered or log.rewritten or taken_out is not nullcontext:
+    if log.lost or log.reordered or log.rewritten or log.streamed or taken_out is not nullcontext:
         with taken_out():
             spoilt = _run(name, log)
 
@@ -82,7 +83,7 @@ def spoilt_run(
         name,
         flaws,
         any(_is_wrong(each, last.get(key), monitors, log) for key, each in updates.items()),
-        any(_is_wrong(each, each, monitors, log) for each in decisions),
+        any(_is_wrong(each, each, monitors, log) for each in decisions if _could_know(each, log)),
         not all(each["trustworthy"] for each in updates.values()),
         sound and all(_out_of_reach(each, monitors, log) for each in clean[1].values()),
         sound and _statuses(updates) == _statuses(clean[1]),
@@ -98,15 +99,20 @@ def _run(scenario, log):
         text = configuration(scenario)[0]
         config.write_text(text.replace('id = "user_id"', 'id = ["login", "user_id"]') if log.linked else text)
         events.write_bytes(b"\n".join(lines) + b"\n")
-        result = CliRunner().invoke(
-            main, ["run", str(config), str(events), "--format", "jsonl"], catch_exceptions=False
-        )
+        arguments = ["run", str(config), "-" if log.streamed else str(events), "--format", "jsonl"]
+        with events.open("rb") as stream:
+            result = CliRunner().invoke(main, arguments, input=stream, catch_exceptions=False)
     assert result.exit_code == 0, result.output
     records = [json.loads(line) for line in result.stdout.splitlines() if '"dead_letter"' not in line]
     decisions = [each for each in records if each["type"] in ("rejection", "cleared")]
     return decisions, {
         (each["monitor"], each["component"]): each for each in records if each["type"] == "update"
     }
+
+
+def _could_know(decision, log):
+    """Until the first late event has come, nothing shows that any are on their way."""
+    return not log.first_late or datetime.fromisoformat(decision["time"]).timestamp() >= log.first_late
 
 
 def _statuses(updates):
@@ -203,6 +209,8 @@ def misses_beyond_doubt(outcomes):
         figures = Figures.of(own)
         if _too_many(figures.wrong, figures.runs, ALPHA):
             found.append(f"wrong verdicts ({name})")
+        if _too_many(figures.wrong_on_the_way, figures.foreseeable, ALPHA):
+            found.append(f"wrong decisions on the way ({name})")
         if _too_many(figures.harmless_withheld, figures.harmless, MOST_WITHHELD):
             found.append(f"harmless runs withheld ({name})")
     return found
