@@ -4,7 +4,7 @@ from benchmarks.tables import row
 from tests.spoilt import trial
 from tests.spoilt.protections import PROTECTIONS, run_without
 
-RUNS = 2040
+RUNS = 2048
 
 
 def share(hits, runs):
