@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from stopwise.operators import CompareAsymptotic, CompareQuantile, CompareRandomised
-from stopwise.operators.contrasts import CAP_SIZE, Contrast, cap_of, capped, log_evidence, shows
+from stopwise.operators.contrasts import CAP_SIZE, Contrast, cap_of, capped, log_evidence, observe, shows
+from stopwise.operators.contrasts.intervals import ends, means
+from stopwise.operators.core.uncompiled import Interpreter
 from tests.operators.contrasts.folding import folded
 
 N = 4000
@@ -135,6 +137,18 @@ def test_with_many_units_the_interval_is_about_that_of_the_normal_mixture(ratio)
     assert 1 < (found.upper - found.lower) / (upper - lower) < 1.2
 
 
+def test_under_a_ramp_the_interval_is_about_that_of_the_design_based_sequence():
+    """Ham, Bojinov, Lindon and Tingley's, on the weighted scores, with its best tuning in hindsight."""
+    arm, chance, values, _ = shop(n=100_000, lift=0.05)
+    weight, control, treated = plain_scores(arm, chance, values)
+    variance, eta_squared = np.sum((treated[1] - control[1]) ** 2), np.geomspace(1e-9, 1, 200)
+    grown = variance * eta_squared + 1
+    radius = np.sqrt(grown / eta_squared * np.log(grown / 0.05**2)).min() / weight.sum()
+    found = Contrast().figures(folded(Contrast(), arm, chance, values), 0.025, 0.025)
+    assert found.difference == pytest.approx((np.sum(treated) - np.sum(control)) / weight.sum())
+    assert 1 < (found.upper - found.lower) / (2 * radius) < 1.2
+
+
 def test_a_quantile_has_the_interval_of_the_monitor():
     arm, chance, values, _ = shop(chances=[0.3])
     monitor = CompareQuantile(control="0", arms=["1"], quantile=0.8, span=(1e-4, 1e11))
@@ -174,12 +188,25 @@ def test_the_intervals_end_where_the_tests_stop_excluding(kind):
     found = contrast.figures(state, 0.05, 0.001)
     assert found.lower < found.difference < found.upper
     assert found.lift_lower < math.copysign(0.5, factor) < found.lift_upper
-    ends = (1, 0.05, found.lower, found.lift_lower), (-1, 0.001, found.upper, found.lift_upper)
-    for side, alpha, difference, lift in ends:
+    both = (1, 0.05, found.lower, found.lift_lower), (-1, 0.001, found.upper, found.lift_upper)
+    for side, alpha, difference, lift in both:
         for step in (-1e-4, 1e-4):
             limits = (lift + side * step, 0.0), (0.0, difference + side * step * abs(factor))
             for limit in limits:
                 assert shows(contrast.parameters, state, side, *limit, -math.log(alpha)) == (step < 0)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "quantile" not in kind])
+@pytest.mark.parametrize("n", [2, 400])
+def test_the_kernels_give_the_same_uncompiled(kind, n):
+    (contrast, factor), (arm, chance, values, orders) = KINDS[kind], shop(n=n)
+    plain, p, state = Interpreter(("stopwise",)).evaluate, contrast.parameters, np.zeros(contrast.size)
+    for unit in zip(arm, chance, factor * values, 1.0 * orders, 1.0 * orders, strict=True):
+        plain(observe, p, state, *unit)
+    assert state.tolist() == folded(contrast, arm, chance, factor * values, orders, orders).tolist()
+    for side in (1, -1):
+        question = p, state, side, 3.0, means(p, state, 1)[1], means(p, state, 0)[1], np.array([0.1])
+        assert plain(ends, *question) == ends(*question)
 
 
 @pytest.mark.parametrize("kind", KINDS)
