@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+import time
 
 import pytest
 from click.testing import CliRunner
@@ -22,6 +23,7 @@ from stopwise.pipeline.config.load import parse_config
 from stopwise.pipeline.hosts.distributed.shards import task
 from stopwise.pipeline.views.board.board import Board
 from stopwise.pipeline.views.board.follow import Follower
+from stopwise.pipeline.views.board.letters import RecentLetters
 from tests.broker.local import USER, LocalBroker
 from tests.kafka.conftest import client_name  # noqa: F401
 from tests.kafka.site import ERRORS, requests, until
@@ -115,6 +117,18 @@ def test_the_listed_rights_are_enough(site, allow, client_name, monkeypatch, cap
     site.start(ERRORS)
     site.await_total(400)
     assert not [r for r in caplog.records if r.levelno >= logging.WARNING and "uthoriz" in r.getMessage()]
+
+
+@pytest.mark.parametrize("granted", [True, False])
+def test_a_dashboard_counts_dead_letters_or_does_without(site, allow, client_name, granted):  # noqa: F811
+    site.produce([{"service": "a", "failed": "?"}])
+    site.start(FULL)
+    until(lambda: site.records("dead-letters"))
+    own = [right for right in rights("dashboard") if granted or "dead-letters" not in right[1]]
+    config, letters = parse_config(site.text(FULL, client=client_name, **allow(own))), RecentLetters()
+    with letters.following(config.kafka):
+        until(lambda: letters.refused or letters.as_of(time.time()).counts)
+    assert letters.refused != granted
 
 
 @pytest.mark.parametrize("right", [r for r in rights("serve") if r[2] != "DescribeConfigs"], ids="-".join)
