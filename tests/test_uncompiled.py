@@ -73,7 +73,7 @@ def test_every_method(case, compared):
 def test_gather(cli, compared, config, seed):  # noqa: F811
     write(cli, config, random_log(seed))
     cli.summary("a.jsonl", "b.jsonl", "--rows", "slots" if config == PERIODS else "users")
-    assert compared["_take"]
+    assert compared["_take"] or compared["take"]
 
 
 @pytest.mark.parametrize("case", ["ramp-of-a-median", "ratio-cap", "bursts"])

@@ -80,6 +80,11 @@ class Config:
     def monitors_on(self, source: Source) -> list[Monitor]:
         return [each for each in self.monitors if each.source and each.source.name == source.name]
 
+    def folded_on(self, source: Source) -> list[Folded]:
+        """All that reads a table's rows."""
+        experiments = [self.experiments] if self.experiments and self.experiments.reads(source) else []
+        return [*self.monitors_on(source), *experiments]
+
     def require_times(self, host: str) -> None:
         """For a host whose input has no timestamps of its own."""
         for source in () if self.input.time else self.sources:

@@ -1,15 +1,15 @@
 """The [units.NAME] and [periods.NAME] tables, which sum events into the rows that monitors read."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import msgspec
 
 from stopwise.operators import SettingsError
-from stopwise.operators.core import Count, convert, suggest
+from stopwise.operators.core import Count, convert, require_same, suggest
 from stopwise.operators.extend import Finite
 from stopwise.pipeline.config.computed import EMBEDDED, Computed, parse_embedded
 from stopwise.pipeline.config.durations import parse_duration
@@ -41,13 +41,15 @@ class RowField:
     value: Field | None = None
     where: tuple[Condition, ...] = ()
     after: int = 0  # microseconds
+    within: int = 0
     before: bool = False
+    following: str | None = None  # the field whose first event must have come
     default: float = math.nan  # for a row with no events
     of_condition: bool = False  # whether its value can only be true or false
 
     @property
     def needs_times(self) -> bool:
-        return bool(self.before or self.after)
+        return bool(self.before or self.after or self.within or self.following)
 
     @property
     def is_share(self) -> bool:
@@ -59,6 +61,8 @@ class RowField:
         parts = [self.take, "" if self.value is None else f"of {stored(self.value)}"]
         parts += [f"where {' and '.join(sorted(map(stored, self.where)))}"] if self.where else []
         parts += [f"after {self.after / 1e6:.15g}s"] if self.after else ["before"] if self.before else []
+        parts += [f"within {self.within / 1e6:.15g}s"] if self.within else []
+        parts += [f"following {self.following}"] if self.following else []
         return " ".join(filter(None, [*parts, f"else {self.default}"]))
 
 
@@ -113,6 +117,12 @@ class Source:
     def row_paths(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys((*self.opening_paths, *self.fields, ROW_TIME)))
 
+    @cached_property
+    def funnel_steps(self) -> dict[str, int]:
+        """For each field that another follows, how many come before it."""
+        leaders = {field.following for field in self.fields.values() if field.following}
+        return {name: len(_leaders(name, self.fields)) for name in leaders}
+
     @property
     def filters(self) -> list[Condition]:
         return [
@@ -141,6 +151,33 @@ class Source:
         return {name: value for name, value in settings.items() if value} | self.computed.meaning
 
 
+def earlier_definition(meaning: Mapping[str, Any], source: Source) -> Source:
+    """The source without the fields that it has gained since it had that meaning.
+
+    Raises StateError, which names each difference, if anything else has changed.
+    """
+    fields = {name: field for name, field in source.fields.items() if f"field {name}" in meaning}
+    keep = tuple(path for path in meaning.get("keep", ()) if path in source.keep)
+    if (len(fields), keep) != (len(source.fields), source.keep):
+        source = replace(source, fields=fields, keep=keep)
+        source = replace(source, computed=source.computed.used_by([*source.id, *source.reads]))
+    require_same(dict(meaning), source.meaning, {})
+    return source
+
+
+def require_extends(old: Source, new: Source) -> None:
+    """Raises StateError unless a table that was stored under the one can go on under the other."""
+    earlier_definition(old.meaning, new)
+
+
+def _leaders(name: str, fields: Mapping[str, RowField]) -> list[str]:
+    """The fields that this one follows, the nearest first. In a circle it is the last of them itself."""
+    found: list[str] = []
+    while name in fields and (name := fields[name].following or "") and name not in found:
+        found.append(name)
+    return found
+
+
 def _parse_length(given: Any) -> int:
     if not 0 < (length := round(parse_duration(given) * 1e6)) <= _LONGEST:
         raise ValueError(f"must be from a microsecond to 100 years (found {given!r})")
@@ -159,7 +196,12 @@ _FIELD: Parsers = {
     "where": parse_filter,
     "default": partial(convert, hint=Finite),
 }
-_UNIT_FIELD: Parsers = _FIELD | {"after": _parse_length, "before": partial(convert, hint=bool)}
+_UNIT_FIELD: Parsers = _FIELD | {
+    "after": _parse_length,
+    "within": _parse_length,
+    "before": partial(convert, hint=bool),
+    "following": partial(convert, hint=str),
+}
 _COMMON: Parsers = {
     "key": parse_paths,
     "where": parse_filter,
@@ -245,8 +287,14 @@ def _parse_field(
             own.append(("value", f"is missing: name the event field to take the {settings['take']} of"))
         if settings.get("take") == "increase" and is_units:
             own.append(("take", '"increase" follows a counter through time, so it needs a table of periods'))
-        if settings.get("before") and "after" in table:
-            own.append(("after", "cannot go with `before`"))
+        if settings.get("before"):
+            own += [
+                (each, "cannot go with `before`")
+                for each in ("after", "within", "following")
+                if each in table
+            ]
+        if 0 < settings.get("within", 0) <= settings.get("after", 0):
+            own.append(("after", "must be shorter than `within`"))
     problems += [(f"fields.{name}.{setting}", message) for setting, message in own]
     if own:
         return None
@@ -268,4 +316,18 @@ def _conflicts(source: Source) -> Problems:
             problems.append((f"fields.{name}", "a row has a field of that name already; choose another"))
         if source.window and field.after >= source.window:
             problems.append((f"fields.{name}.after", "must be shorter than `window`"))
+        if source.window and field.within > source.window:
+            problems.append((f"fields.{name}.within", "cannot be longer than `window`"))
+        if field.following is not None and (problem := _funnel_problem(name, field.following, source)):
+            problems.append((f"fields.{name}.following", problem))
     return problems
+
+
+def _funnel_problem(name: str, leader: str, source: Source) -> str | None:
+    if leader not in (written := source.table["fields"]):
+        return f"there is no field {leader!r}; {suggest(leader, set(written) - {name} or written)}"
+    if name in (leaders := _leaders(name, source.fields)):
+        return f"goes round in a circle: {' follows '.join([name, *leaders])}"
+    if leader in source.fields and source.fields[leader].before:
+        return f"{leader!r} takes the events before the exposure, so all others follow it"
+    return None

@@ -5,10 +5,14 @@ group: a JSON list of the texts of the source's key, arm and kept fields. Its va
 numbers. The other entry has a value for each field, or NaN. Its key is "" for units, and the key for periods.
 An event without a time gives the same entries marked UNPLACED, and also STRAY if it has no id or key. A table
 of units only counts those. A LOST entry has infinity for each field that an uncounted event may have fed.
+
+A batch's one label names its columns, since a table can gain fields while its entries are on their way.
 """
 
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -22,9 +26,63 @@ from stopwise.pipeline.stages.batch import OPENED, STRAY, UNPLACED, Batch, compa
 from stopwise.pipeline.stages.fields import Fields, field_fault, without_text
 from stopwise.pipeline.stages.selection import Selection, Times
 
+_STEP_BITS = 6
+
+
+class Columns(NamedTuple):
+    fields: tuple[str, ...]
+    keep: tuple[str, ...]
+
+    @property
+    def labels(self) -> list[str]:
+        return [msgspec.json.encode(self).decode()]
+
+    @property
+    def width(self) -> int:
+        return max(map(len, self))
+
+
+def columns(source: Source) -> Columns:
+    return Columns(tuple(source.fields), source.keep)
+
+
+@lru_cache(64)
+def read_columns(label: str) -> Columns:
+    """Raises ValueError for other text."""
+    return msgspec.json.decode(label, type=Columns)
+
 
 def width(source: Source) -> int:
-    return max(len(source.fields), len(source.keep))
+    return columns(source).width
+
+
+def conformed(batch: Batch, given: Columns, source: Source) -> Batch:
+    """With the columns of another definition of its table. Any values after those stay."""
+    wanted, exposures = columns(source), opens(batch)
+    values = np.full((len(batch.rows), wanted.width), np.nan)
+    for chosen, old, new in ((~exposures, given.fields, wanted.fields), (exposures, given.keep, wanted.keep)):
+        for name in set(old) & set(new):
+            values[chosen, new.index(name)] = batch.values[chosen, old.index(name)]
+    values = np.hstack([values, batch.values[:, given.width :]])
+    return batch._replace(keys=regrouped(batch.keys, given, source), values=values, labels=wanted.labels)
+
+
+def regrouped(groups: list[str], given: Columns, source: Source) -> list[str]:
+    """With the kept fields of another definition of their table."""
+    if given.keep == source.keep:
+        return groups
+
+    def regroup(text: str) -> str:
+        parts = msgspec.json.decode(text, type=list[str | None])
+        first = len(source.opening_paths) - len(source.keep)
+        kept = dict(zip(given.keep, parts[first:], strict=True))
+        return group_text([*parts[:first], *map(kept.get, source.keep)])
+
+    return [text and regroup(text) for text in groups]
+
+
+def group_text(parts: Sequence[str | None]) -> str:
+    return msgspec.json.encode(parts).decode()
 
 
 def select(source: Source, selection: Selection, times: Times, numeric: Collection[str]) -> Batch:
@@ -81,8 +139,9 @@ def select(source: Source, selection: Selection, times: Times, numeric: Collecti
         marks = unplaced * np.uint16(UNPLACED) | nameless * np.uint16(STRAY)
         flags = marks[positions] | (np.uint16(0) if flags is None else flags)
     rows, keys = compact(rows, keys)
+    labels = columns(source).labels
     found = Batch(
-        source.name, source.revision, keys, rows, values, [], positions, times.values[positions], flags
+        source.name, source.revision, keys, rows, values, labels, positions, times.values[positions], flags
     )
     return found._replace(ids=None if ids is None else ids[positions])
 
@@ -92,13 +151,23 @@ def placed(batch: Batch) -> Batch:
     return batch if batch.flags is None else batch.take(batch.flags & UNPLACED == 0)
 
 
-def with_ties(batch: Batch) -> Batch:
-    """Entries of one moment are ordered by a hash of all that they hold, which is the same in every host."""
+def with_ties(batch: Batch, source: Source) -> Batch:
+    """Entries of one moment are ordered by a hash of all that they hold, which is the same in every host.
+
+    The steps of a funnel keep their order, since many logs have only whole seconds or dates.
+    """
     ranks = np.where(opens(batch), sorting.OPENING, sorting.EVENT)
     ids = [] if batch.ids is None else [batch.ids]
-    return batch._replace(
-        ties=sorting.ties(ranks, *ids, text_hashes(batch.keys)[batch.rows], *batch.values.T)
-    )
+    ties = sorting.ties(ranks, *ids, text_hashes(batch.keys)[batch.rows], *batch.values.T)
+    if leaders := source.funnel_steps:
+        steps = np.full(len(ties), (1 << _STEP_BITS) - 1)
+        for j, (name, field) in enumerate(source.fields.items()):
+            if name in leaders:
+                values = batch.values[:, j]
+                leads = values > 0 if field.take == "any" or field.of_condition else ~np.isnan(values)
+                steps[leads] = np.minimum(steps[leads], leaders[name])
+        ties = ranks | steps * (sorting.OPENING >> _STEP_BITS) | ties % sorting.OPENING >> _STEP_BITS
+    return batch._replace(ties=ties)
 
 
 def opens(batch: Batch) -> Mask:
@@ -156,7 +225,7 @@ def _groups(
 ) -> tuple[Ints, list[str], Floats]:
     """For these exposures: the number of each one's group, the groups, and the numbers to keep."""
     kept = np.full((len(chosen), width(source)), np.nan)
-    groups, columns = np.zeros(len(chosen), np.int64), []
+    groups, coded = np.zeros(len(chosen), np.int64), []
     for path in source.opening_paths:
         as_number = np.zeros(len(chosen), np.bool_)
         if path in source.keep and path in numeric:
@@ -165,9 +234,9 @@ def _groups(
             kept[:, source.keep.index(path)] = np.where(as_number, numbers + 0.0, np.nan)
         codes, distinct = (groups, []) if as_number.all() else fields.keys((path,))
         codes = np.where(as_number, len(distinct), codes[chosen] if distinct else 0)
-        columns.append((codes, [*distinct, None]))
+        coded.append((codes, [*distinct, None]))
         groups = np.unique(groups * (len(distinct) + 1) + codes, return_inverse=True)[1]
     first = np.unique(groups, return_index=True)[1]
-    parts = [list(map(distinct.__getitem__, codes[first].tolist())) for codes, distinct in columns]
-    texts = [msgspec.json.encode(group).decode() for group in zip(*parts, strict=True)]
+    parts = [list(map(distinct.__getitem__, codes[first].tolist())) for codes, distinct in coded]
+    texts = list(map(group_text, zip(*parts, strict=True)))
     return groups, texts or ["[]"], kept

@@ -12,6 +12,7 @@ import numpy as np
 from stopwise.operators import Decision, Reading, StateError
 from stopwise.operators.core import Fault, Ints, Label, Table
 from stopwise.pipeline.clock import NEVER, iso
+from stopwise.pipeline.config.load import Folded
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.stages.batch import RESET, Batch, key_indices, renumber
@@ -21,6 +22,7 @@ from stopwise.pipeline.stages.checks.survey import Survey
 from stopwise.pipeline.stages.checks.verdict import Checks, Findings
 from stopwise.pipeline.stages.exposures import Exposures
 from stopwise.pipeline.stages.incidents import Incidents
+from stopwise.pipeline.stages.judge.judge import Judge
 from stopwise.pipeline.stages.keys import require_keys
 from stopwise.pipeline.stages.observe import Decided, Observation
 from stopwise.pipeline.stages.openings import Openings
@@ -347,25 +349,42 @@ class Fold:
     Folds that share a `census` share each monitor's `max_keys`.
     """
 
-    def __init__(self, monitors: Sequence[Monitor], census: Counter[str] | None = None) -> None:
+    def __init__(self, readers: Sequence[Folded], census: Counter[str] | None = None) -> None:
         self._census: Counter[str] = Counter() if census is None else census
+        monitors = (each for each in readers if isinstance(each, Monitor))
         self.monitors = {(m.name, m.revision): Keys(m, self._census) for m in monitors}
+        judges = (Judge(each, self._census) for each in readers if not isinstance(each, Monitor))
+        self.experiments = next(judges, None)
+
+    @property
+    def all(self) -> dict[tuple[str, int], Keys | Judge]:
+        """By name and revision."""
+        judge = self.experiments
+        return {**self.monitors, **({(judge.monitor.name, judge.monitor.revision): judge} if judge else {})}
+
+    def _of(self, name: str, revision: int) -> Keys | Judge | None:
+        return self.monitors.get((name, revision)) or self.all.get((name, revision))
 
     def apply(self, batch: Batch, now: float = 0.0, generation: int = 0) -> Applied:
         """`now` and `generation` matter only where keys expire. The latter goes into the ids of a new key's
         decisions, so it must be the same on a replay and differ when an expired key comes back.
         """
-        return self.monitors[batch.monitor, batch.revision].apply(batch, now, generation)
+        keys = self._of(batch.monitor, batch.revision)
+        assert keys
+        return keys.apply(batch, now, generation)
 
     def results(self) -> Iterator[Record]:
-        """The latest update of every key."""
+        """The latest update of every key, and then the scorecards of the experiments by name."""
         for keys in self.monitors.values():
             for key in keys.rows:
                 yield from keys.updates(key)
+        if judge := self.experiments:
+            cards = [*(card for key in judge.rows for card in judge.updates(key)), *judge.waiting()]
+            yield from sorted(cards, key=lambda card: card["experiment"])
 
     def changes(self) -> Iterator[tuple[bytes, bytes]]:
         """(state key, stored form) for each key that has changed since the last call."""
-        for keys in self.monitors.values():
+        for keys in self.all.values():
             for key in keys.unsaved.oldest_first():
                 keys.unsaved.take(key)
                 yield keys.state_key(key), keys.dump(key)
@@ -373,7 +392,7 @@ class Fold:
     def restore(self, state_key: bytes, data: bytes | None, now: float = 0.0) -> bool:
         """Load one stored key, or drop it on None. False if it belongs to no monitor of this fold."""
         name, revision, key = parse_state_key(state_key)
-        keys = self.monitors.get((name, revision))
+        keys = self._of(name, revision)
         if keys and data is None:
             keys.forget(key)
         elif keys and data is not None:
@@ -384,4 +403,6 @@ class Fold:
         """Give this fold's share of `max_keys` back."""
         for keys in self.monitors.values():
             self._census[keys.monitor.name] -= len(keys.rows)
-        self.monitors = {}
+        if self.experiments:
+            self.experiments.close()
+        self.monitors, self.experiments = {}, None

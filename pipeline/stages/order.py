@@ -1,7 +1,7 @@
 """Order: hold a reader's entries until the clock has passed them, and give them out in time order."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 from typing import NamedTuple
 
@@ -73,14 +73,17 @@ class Held(msgspec.Struct):
 
 
 class Order:
-    """For one monitor or source. `label` is the place among its values that holds a label's index, if any."""
+    """For one monitor or source. `label` says which of its values hold a label's index, if any.
 
-    def __init__(self, name: str, revision: int, label: int | None, spills: bool = False) -> None:
+    Batches may differ in width, and are then all filled up with NaN.
+    """
+
+    def __init__(self, name: str, revision: int, label: int | slice | None, spills: bool = False) -> None:
         self._name, self._revision, self._label = name, revision, label
         self._keys, self._labels = _Names([]), _Names([])
         self._chunks: list[_Chunk] = []
         self._spill = Spill() if spills else None
-        self._size = 0
+        self._size = self._width = 0
         self._memory: Memory | None = None  # of the latest batch that had marks
 
     def __len__(self) -> int:
@@ -97,7 +100,10 @@ class Order:
         assert batch.ties is not None
         if not len(batch.rows):
             return
-        chunk = np.empty((len(batch.rows), _VALUES + batch.values.shape[1]), np.int64)
+        width = batch.values.shape[1]
+        if _VALUES + width > self._width:
+            self._widen(_VALUES + width)
+        chunk = np.empty((len(batch.rows), self._width), np.int64)
         chunk[:, TIME], chunk[:, TIE], chunk[:, _POSITION] = batch.times, batch.ties, batch.positions
         chunk[:, _ROW] = renumber(batch.rows, self._keys.numbers(batch.keys))
         chunk[:, _FLAGS] = 0 if batch.flags is None else batch.flags
@@ -105,7 +111,7 @@ class Order:
         chunk[:, _MARK] = 0 if batch.marks is None else batch.marks
         self._memory = batch.memory or self._memory
         values = chunk[:, _VALUES:].view(np.float64)
-        values[:] = batch.values
+        values[:, :width], values[:, width:] = batch.values, np.nan
         if self._label is not None or batch.labels:
             numbers, labelled = self._labels.numbers(batch.labels or [""]), self._labelled(chunk)
             values[labelled] = numbers[values[labelled].astype(np.int64)]
@@ -121,6 +127,12 @@ class Order:
         self._chunks.append(_Chunk(int(chunk[:, TIME].min()), tag, chunk))
         if self._spill is not None and sum(each.entries.size for each in self._chunks) > _MOST_IN_MEMORY:
             self._spill.add(in_order(self._take(FOREVER)))
+
+    def _widen(self, width: int) -> None:
+        for entries in self._spill.release(FOREVER) if self._spill else ():
+            self._chunks.append(_Chunk(int(entries[0, TIME]), 0, entries))
+        more, self._width = ((0, 0), (0, width - self._width)), width
+        self._chunks = [c._replace(entries=np.pad(c.entries, more, constant_values=-1)) for c in self._chunks]
 
     def release(self, clock: int) -> Iterator[Batch]:
         """The events before `clock`, and the rows of the windows that end at or before it."""
@@ -171,7 +183,7 @@ class Order:
             marks = part[:, _MARK].copy() if self._memory else None
             yield batch._replace(ties=ties, ids=ids, turns=times, marks=marks, memory=self._memory)
 
-    def _labelled(self, entries: Ints) -> tuple[slice | Ints, int]:
+    def _labelled(self, entries: Ints) -> tuple[slice | Ints, int | slice]:
         """Which values are indices of labels. Without such a column, only notices of repeats have one."""
         if self._label is None:
             return np.flatnonzero(entries[:, _FLAGS] & REPEATED), 0
@@ -181,8 +193,15 @@ class Order:
         """Keys come and go, so the lists of names must not only grow."""
         if len(self._keys.texts) + len(self._labels.texts) < 4 * len(self) + _SPARE_NAMES:
             return
-        held = [(chunk.tag, batch) for chunk in self._chunks for batch in self._batches(chunk.entries)]
-        self._keys, self._labels, self._chunks, self._size = _Names([]), _Names([]), [], 0
+        self.convert(lambda batch: batch)
+
+    def convert(self, change: Callable[[Batch], Batch]) -> None:
+        """Replace the batches that are held in memory."""
+        held = [
+            (chunk.tag, change(batch)) for chunk in self._chunks for batch in self._batches(chunk.entries)
+        ]
+        self._keys, self._labels, self._chunks = _Names([]), _Names([]), []
+        self._size = self._width = 0
         for tag, batch in held:
             self.add(batch, tag=tag)
 
@@ -200,5 +219,6 @@ class Order:
         entries = np.frombuffer(held.entries, "<i8").astype(np.int64).reshape(-1, held.width)
         if held.width < _VALUES or key_indices(entries[:, _ROW]).max() >= len(held.keys):
             raise ValueError("a held event has no key")
+        self._width = held.width
         self._keys, self._labels, self._memory = _Names(held.keys), _Names(held.labels), held.memory
         self._chunks, self._size = [_Chunk(int(entries[:, TIME].min()), 0, entries)], len(entries)

@@ -12,6 +12,7 @@ from stopwise.pipeline.columns.event_times import read_times
 from stopwise.pipeline.columns.events import Events
 from stopwise.pipeline.config.input import InputSettings
 from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.config.portfolio import Experiments
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.stages import entries
 from stopwise.pipeline.stages.batch import CLIPPED, Batch, compact
@@ -38,6 +39,7 @@ def route(
     fallback: Times | None = None,
     lookout: Lookout | None = None,
     marks: Marks | None = None,
+    experiments: Experiments | None = None,
 ) -> Routed:
     """Batches for the monitors on raw events, and for `sources`, which go by `fallback` without `times`.
 
@@ -55,7 +57,7 @@ def route(
             batch = _observations(reader, selection, times)
         else:
             own = times or fallback or Times(np.zeros(events.size, np.int64), {})
-            batch = entries.select(reader, selection, own, _read_as_numbers(reader, monitors))
+            batch = entries.select(reader, selection, own, _read_as_numbers(reader, monitors, experiments))
         if lookout:
             batch = lookout.share_out(reader, batch, usable, selection)
         if isinstance(reader, Source) and reader.links_ids:
@@ -106,8 +108,18 @@ def _observations(monitor: Monitor, selection: Selection, times: Times | None) -
     return batch._replace(times=times.values[positions]) if times else batch
 
 
-def _read_as_numbers(source: Source, monitors: Sequence[Monitor]) -> set[str]:
-    return {
+def _read_as_numbers(
+    source: Source, monitors: Sequence[Monitor], experiments: Experiments | None
+) -> set[str]:
+    metrics = experiments.metrics.values() if experiments else ()
+    of_metrics = {
+        path
+        for metric in metrics
+        for field in metric.inputs.values()
+        if metric.source.name == source.name and isinstance(field, str)
+        for path in metric.computed.raw([field])
+    }
+    return of_metrics | {
         path
         for monitor in monitors
         if monitor.source and monitor.source.name == source.name

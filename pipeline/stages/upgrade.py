@@ -74,6 +74,8 @@ def _stage_snapshot_1(snapshot: dict[str, Any]) -> dict[str, Any]:
 
 def _stage_state_1(table: dict[str, Any]) -> dict[str, Any]:
     """Gather was the only stage, and its table lay beside the held entries."""
+    if "id" in table["meaning"]:  # units had no tags
+        table["arrays"].append(([0], shrink(b"")))
     return {"meaning": table["meaning"], "held": _held(table["held"]), "state": table}
 
 

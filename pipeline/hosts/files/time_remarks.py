@@ -26,9 +26,12 @@ def time_remarks(run: Run, stored: int | None, until: int | None) -> Iterator[st
         elif counts["held"] and run.wild:
             events = "1 event is" if run.wild == 1 else f"{run.wild:,} events are"
             yield f"{source.name}: {events} long after all the others, and so not counted yet; see --until"
-        for monitor in run.config.monitors_on(source):
-            if missed := run.stages.missed.get(monitor.name):
+        for monitor in run.config.folded_on(source):
+            if missed := run.stages.missed.get((monitor.name, source.name)):
+                starts = (
+                    "The experiments start" if monitor is run.config.experiments else f"{monitor.name} starts"
+                )
                 yield (
-                    f"{monitor.name} starts now, without the {missed:,} closed rows of {source.name}. "
+                    f"{starts} now, without the {missed:,} closed rows of {source.name}. "
                     "To count those too, raise that table's `revision` and run the files again"
                 )

@@ -50,10 +50,10 @@ class Run:
         clock: Clock = SYSTEM_CLOCK,
     ) -> None:
         self.config, self.saved, self.observers = config, saved, observers
-        self._readers = {reader.name: reader for reader in config.all_readers}
+        self._readers = {reader.name: reader for reader in (*config.sources, *config.folded)}
         self._streams, self._clock = reread is None, clock
         self.stages = Stages(config, saved, spills=not self._streams)
-        self.fold = Fold(config.monitors)
+        self.fold = Fold(config.folded)
         self.restored = sum(self.fold.restore(key, data) for key, data in saved.states.items())
         self.events = self.late = self.wild = 0  # in this run
         self._timeline = Timeline(config, saved.stream, clock)
@@ -64,6 +64,8 @@ class Run:
         self.rejudged = [
             record for keys in self.fold.monitors.values() for record in self._judged_afresh(keys)
         ]
+        if judge := self.fold.experiments:
+            self.rejudged += [record for own in judge.take_rejudged().values() for record in own]
 
     def _judged_afresh(self, keys: Keys) -> list[Record]:
         """New limits or a new alpha void the verdicts of a key, but not what was found of its split."""
@@ -113,7 +115,9 @@ class Run:
         lookout = None if replayed else self._lookout
         marks = mark_events(block.events, block.places, config, times, self._clock.now())
         marks = marks.replayed() if marks and replayed else marks
-        batches, refusals = route(config.monitors, block.events, times, config.sources, None, lookout, marks)
+        batches, refusals = route(
+            config.monitors, block.events, times, config.sources, None, lookout, marks, config.experiments
+        )
         if not all(map(np.all, fresh.values())):
             batches = [batch.take(fresh.get(batch.monitor, new)[batch.positions]) for batch in batches]
             refusals = [each for each in refusals if fresh.get(each.monitor, new)[each.position]]
@@ -177,6 +181,7 @@ class Run:
         if not self.config.has_clock:
             return
         (end, self.wild), self.saved.tail = self.saved.tail.end(), Tail()
+        self.saved.reached = max(self.saved.reached, end)
         if until is None:
             self._take(self.stages.finish(max(end, self._timeline.progress), True, goes_on))
         else:
@@ -210,7 +215,9 @@ class Run:
                 self._tell([letter for _, letter in self._originals.letters()])
 
     def _fold(self, batch: Batch) -> None:
-        monitor = self.fold.monitors[batch.monitor, batch.revision].monitor
+        if not isinstance(monitor := self._readers[batch.monitor], Monitor):
+            self._decisions += self.fold.apply(batch).decisions
+            return
         batch = self.stages.flag_repeats(batch)
         for observer in self.observers:
             observer.folding(batch)

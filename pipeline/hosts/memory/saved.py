@@ -2,7 +2,8 @@
 
 import msgspec
 
-from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.clock import NEVER
+from stopwise.pipeline.config.load import Folded
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.hosts.memory.timeline import Tail
 from stopwise.pipeline.stages.order import Held
@@ -49,6 +50,7 @@ class Saved(msgspec.Struct):
     stream: Progress = msgspec.field(default_factory=Progress)
     tail: Tail = msgspec.field(default_factory=Tail)
     currencies: dict[str, dict[str, str]] = {}  # by monitor or source, and by column
+    reached: int = NEVER  # where the input last ended, which `until` may keep the clocks from
     events: int = 0
     position: int = 0  # which also counts the places that hold no event
 
@@ -63,5 +65,5 @@ class Saved(msgspec.Struct):
 _FORMAT = Format(MAGIC + b"\x03", "a state file of `stopwise run`", Saved)
 
 
-def stored_name(reader: Monitor | Source) -> str:
+def stored_name(reader: Folded | Source) -> str:
     return f"{reader.revision}:{reader.name}"

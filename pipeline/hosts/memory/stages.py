@@ -10,7 +10,7 @@ from stopwise.operators.core import Ints
 from stopwise.pipeline.clock import FOREVER, NEVER
 from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.config.input import LEAST_LATENESS
-from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.config.load import Config, Folded
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.hosts.memory.saved import Saved, stored_name
@@ -34,28 +34,29 @@ class Stages:
     def __init__(self, config: Config, saved: Saved, spills: bool) -> None:
         self._config, self._saved, self._timed = config, saved, bool(config.input.time)
         self._patience = Patience.of(config.input)
-        self._stored = {reader.name: stored_name(reader) for reader in config.all_readers}
+        self._stored = {reader.name: stored_name(reader) for reader in (*config.sources, *config.folded)}
         self._chains = {
             source.name: [stage(source, spills=spills) for stage in stages_of(source)]
             for source in config.sources
         }
-        self._orders = {m.name: Order(m.name, m.revision, m.label, spills) for m in config.monitors}
+        self._orders = {m.name: Order(m.name, m.revision, m.label, spills) for m in config.folded}
         for name, chain in self._chains.items():
             states = [saved.stages.get(stage.name, {}).get(self._stored[name]) for stage in chain]
             for stage, data in zip(chain, states, strict=True):
                 if data:
-                    stage.load(data)
+                    routed = max(self.clock(name), saved.reached, saved.tail.end()[0])
+                    stage.routed_without(stage.load(data), routed)
                 elif states[-1]:
                     (last := type(chain[-1])(stage.source)).load(states[-1])
                     stage.inherit(last)
         self.gathers = {
             name: s for name, chain in self._chains.items() for s in chain if isinstance(s, Gather)
         }
-        # By monitor, the rows that its source gave out before it was added.
+        # By reader and source, the rows that the source gave out before it was added.
         self.missed = {
-            monitor.name: gather.counts()["closed"]
+            (monitor.name, gather.source.name): gather.counts()["closed"]
             for gather in self.gathers.values()
-            for monitor in config.monitors_on(gather.source)
+            for monitor in config.folded_on(gather.source)
             if (monitor.name, monitor.revision) not in gather.told
         }
         self._seen: dict[str, Seen] = {}
@@ -132,7 +133,7 @@ class Stages:
             last = self._move(source.name, end) if source.window else FOREVER if whole else end
             self._chains[source.name][0].lateness.raise_to(self.clock(source.name))
             yield from self._run_chain(source, methodcaller("finish", last))
-        for monitor in self._config.monitors:
+        for monitor in self._config.folded:
             self._move(monitor.name, end)
             yield from self._release(monitor, FOREVER)
 
@@ -158,7 +159,7 @@ class Stages:
 
     def _run_chain(self, source: Source, run: Callable[[KeyedStage], Iterable[Output]]) -> Iterator[Ready]:
         """Run each of a source's stages in turn, and pass on what it gives out."""
-        chain, monitors = self._chains[source.name], self._config.monitors_on(source)
+        chain, monitors = self._chains[source.name], self._config.folded_on(source)
         for stage in chain:
             for monitor in monitors:
                 for changes in stage.introduce(monitor.name, monitor.revision):
@@ -166,10 +167,10 @@ class Stages:
         for place, stage in enumerate(chain):
             yield from self._pass_on(run(stage), chain[place + 1 :], monitors)
         for monitor in monitors:
-            yield from self._release(monitor, self.gathers[source.name].now)
+            yield from self._release_rows(monitor, self.gathers[source.name].now)
 
     def _pass_on(
-        self, outputs: Iterable[Output], later: list[KeyedStage], monitors: list[Monitor]
+        self, outputs: Iterable[Output], later: list[KeyedStage], monitors: list[Folded]
     ) -> Iterator[Ready]:
         for output in outputs:
             if isinstance(output, Batch):
@@ -182,14 +183,20 @@ class Stages:
             if isinstance(output, Changes):
                 yield from self._deliver(output, monitors)
                 for monitor in monitors:  # more changes may follow at the time of the last
-                    yield from self._release(monitor, int(output.times[-1]) - 1)
+                    yield from self._release_rows(monitor, int(output.times[-1]) - 1)
 
-    def _deliver(self, changes: Changes, monitors: list[Monitor]) -> Iterator[Ready]:
+    def _deliver(self, changes: Changes, monitors: list[Folded]) -> Iterator[Ready]:
         batches, letters = changes.route(monitors, self._config.input)
         for batch in batches:
             self._orders[batch.monitor].add(batch)
         yield from letters
 
-    def _release(self, monitor: Monitor, clock: int) -> Iterator[Batch]:
+    def _release_rows(self, reader: Folded, clock: int) -> Iterator[Batch]:
+        """The experiments wait for all their tables. One without a window gives its rows only at the end."""
+        if not isinstance(reader, Monitor):
+            clock = min(clock, *(self.gathers[s.name].now if s.window else NEVER for s in reader.sources))
+        return self._release(reader, clock)
+
+    def _release(self, monitor: Folded, clock: int) -> Iterator[Batch]:
         for batch in self._orders[monitor.name].release(clock):
             yield batch if self._timed else batch._replace(times=None)

@@ -12,6 +12,7 @@ from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.stages import batch
 from stopwise.pipeline.stages.batch import CLOSED, LATE, LOST, NOTICE, REPEAT
 from stopwise.pipeline.stages.gather import takes
+from stopwise.pipeline.stages.gather.groups import Groups
 from stopwise.pipeline.stages.gather.takes import (
     COUNTED,
     DONE,
@@ -23,6 +24,7 @@ from stopwise.pipeline.stages.gather.takes import (
     OUTPUT_FULL,
     PLACE,
     REFUSED,
+    START,
     SUMS,
     TIME,
     TOO_LATE,
@@ -64,7 +66,7 @@ def _take(
             for key in live[: counters[_LIVE]]:
                 for k in range(SUMS):
                     out[at, k] = 0
-                out[at, TIME], out[at, KIND], out[at, GROUP] = end, CLOSED, key
+                out[at, TIME], out[at, KIND], out[at, GROUP], out[at, START] = end, CLOSED, key, end - every
                 for k in range(_SUMS, table.shape[1]):
                     out[at, SUMS + k - _SUMS], sums[key, k] = table[key, k], math.nan
                 at += 1
@@ -112,7 +114,7 @@ def _take(
             for k in range(out.shape[1]):
                 out[at, k] = 0 if k < SUMS else table[key, _SUMS + k - SUMS]
             out[at, TIME], out[at, GROUP], out[at, REFUSED] = now, key, refused
-            out[at, KIND] = NOTICE | late | lost
+            out[at, KIND], out[at, START] = NOTICE | late | lost, counters[_END] - every
             at += 1
     return len(entries), at, DONE
 
@@ -121,7 +123,7 @@ class Periods:
     """A group is a key."""
 
     def __init__(self, source: Source, most: int) -> None:
-        self.plan = takes.make_plan(source)
+        self._source, self.plan = source, takes.make_plan(source)
         self.width = SUMS + self.plan.size
         self._constants = np.array([source.window, source.forget_after, most], np.int64)
         self._counters = np.zeros(_COUNTERS, np.int64)
@@ -137,11 +139,9 @@ class Periods:
         counters = self._counters.tolist()
         return {"open": counters[_LIVE], "closed": counters[_ROWS], "refused": counters[_REFUSALS]}
 
-    def take(
-        self, entries: Ints, values: Floats, keys: Ints, arms: Ints, clock: int, faults: Any
-    ) -> Iterator[Ints]:
-        if len(keys) > len(self._table):
-            more = np.full((len(keys) * 5 // 4 - len(self._table), self._table.shape[1]), -1)
+    def take(self, entries: Ints, values: Floats, groups: Groups, clock: int, faults: Any) -> Iterator[Ints]:
+        if len(groups.texts) > len(self._table):
+            more = np.full((len(groups.texts) * 5 // 4 - len(self._table), self._table.shape[1]), -1)
             more[:, _SEEN] = NEVER
             self._table = np.concatenate([self._table, more])
             self._live = np.resize(self._live, len(self._table))
@@ -163,6 +163,12 @@ class Periods:
 
     def arrays(self) -> list[Any]:
         return [self._counters, self._table, self._live]
+
+    def arrays_for(self, source: Source) -> list[Any]:
+        """As a later definition of the table would hold them."""
+        table = np.full((len(self._table), _SUMS + takes.make_plan(source).size), -1, np.int64)  # NaNs
+        table[:, [_SEEN, *(_SUMS + place for place in takes.sum_places(self._source, source))]] = self._table
+        return [self._counters, table, self._live]
 
     def restore(self, arrays: list[Any], groups: int) -> None:
         """Raises ValueError for arrays on which the loop could leave its bounds."""

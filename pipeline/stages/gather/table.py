@@ -1,6 +1,6 @@
 """Gather: one source's table of units or periods."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import msgspec
@@ -14,11 +14,14 @@ from stopwise.pipeline.stages import entries
 from stopwise.pipeline.stages.batch import CLOSED, LOST, NOTICE, REPEAT, STRAY, Batch
 from stopwise.pipeline.stages.compressed import expand, shrink
 from stopwise.pipeline.stages.gather import takes
+from stopwise.pipeline.stages.gather.changes import Table
 from stopwise.pipeline.stages.gather.groups import Groups
 from stopwise.pipeline.stages.gather.missed import Missed, with_losses
 from stopwise.pipeline.stages.gather.periods import Periods
 from stopwise.pipeline.stages.gather.rows import Rows
-from stopwise.pipeline.stages.gather.units import MOST_GROUPS, NO_WINDOW, Units
+from stopwise.pipeline.stages.gather.slots import MOST_GROUPS, NO_WINDOW
+from stopwise.pipeline.stages.gather.translate import Translators
+from stopwise.pipeline.stages.gather.units import Units
 from stopwise.pipeline.stages.gather.unplaced import Unplaced
 from stopwise.pipeline.stages.keyed import KeyedStage, Output
 from stopwise.pipeline.stages.records import Refusal
@@ -38,6 +41,9 @@ class _Stored(msgspec.Struct):
     unplaced: list[int]
     seen: bytes = b""
     missed: bytes | None = None
+    missed_numbers: list[int] = []
+    since: dict[str, int] = {}
+    ended: dict[str, int] = {}
 
 
 class Gather(KeyedStage):
@@ -47,13 +53,40 @@ class Gather(KeyedStage):
 
     def __init__(self, source: Source, shards: int = 1, spills: bool = False) -> None:
         super().__init__(source, shards, spills)
-        self._table = (Units if source.is_units else Periods)(source, -(-source.most // shards))
-        self._groups = Groups(source, [])
-        self._unplaced = Unplaced(source)
+        self._shards = shards
+        self._begin()
+        # For each field that was added later, the last moment of which it may lack events. It is replaced,
+        # never changed, since rows that wait to be sent refer to it.
+        self._since: dict[str, int] = {}
+        self._ended: dict[str, int] = {}  # the experiments that have been told of their end
         self._seen = Seen()
-        self._missed = Missed(len(source.fields), shards) if source.is_units and source.window else None
         self._changes = 0
         self.told: set[tuple[str, int]] = set()  # the monitors and revisions that know of the open units
+
+    def _begin(self) -> None:
+        source, shards = self.source, self._shards
+        self._table, self._unplaced = _new_table(source, shards), Unplaced(source)
+        self._missed = Missed(len(source.fields), shards) if source.is_units and source.window else None
+        self._use([])
+
+    def _use(self, groups: list[str]) -> None:
+        self._groups = Groups(self.source, groups)
+        self._translators = Translators(Table(self.source, self._table.plan, self._groups, self._unplaced))
+
+    def extend(self, old: Source) -> None:
+        source, table = self.source, _new_table(self.source, self._shards)
+        table.restore(self._table.arrays_for(source), len(self._groups.texts))
+        self._table, self._unplaced = table, self._unplaced.widened(source)
+        self._use(entries.regrouped(self._groups.texts, entries.columns(old), source))
+        if self._missed:
+            numbers = dict(zip(old.fields, self._missed.numbers, strict=True))
+            self._missed.numbers = [numbers.setdefault(name, len(numbers)) for name in source.fields]
+        self.routed_without(set(source.row_paths) - set(old.row_paths), self.now)
+
+    def routed_without(self, fields: Collection[str], until: int) -> None:
+        known = sorted(name for name in fields if name in self.source.row_paths and until > NEVER)
+        if later := {name: until for name in known if until > self._since.get(name, NEVER)}:
+            self._since = self._since | later
 
     @property
     def now(self) -> int:
@@ -70,11 +103,11 @@ class Gather(KeyedStage):
         assert isinstance(self._table, Units)
         return self._table.ids()
 
-    def add(self, batch: Batch, watermark: int | Ints) -> None:
+    def hold(self, batch: Batch, watermark: int | Ints) -> None:
         if self.source.is_units and (placed := self._unplaced.count(batch)) is not None:
             batch = batch.take(placed)
             watermark = watermark[placed] if isinstance(watermark, np.ndarray) else watermark
-        super().add(batch, watermark)
+        super().hold(batch, watermark)
 
     def process(self, batch: Batch) -> Iterator[Output]:
         batch = self._seen.flag_repeats(batch, self.source.is_units)
@@ -88,6 +121,7 @@ class Gather(KeyedStage):
             yield from self._advance(end, self._order.release(end + 1))
         else:  # units without a window all close now
             yield from super().finish(end)
+            yield from self._tell_of_ends()
             yield from self._run(None, FOREVER)
 
     def _advance(self, watermark: int, due: Iterator[Batch]) -> Iterator[Output]:
@@ -96,11 +130,27 @@ class Gather(KeyedStage):
                 yield from self._run(None, _first_moment(batch, watermark, len(self._order)))
             yield from self.process(batch)
         yield from self._run(None, watermark)
+        yield from self._tell_of_ends()
         if (
             isinstance(self._table, Periods)
             and len(self._groups.texts) > 2 * self.counts()["open"] + _SPARE_KEYS
         ):
-            self._groups = Groups(self.source, [self._groups.texts[i] for i in self._table.forget().tolist()])
+            self._use([self._groups.texts[i] for i in self._table.forget().tolist()])
+
+    def _tell_of_ends(self) -> Iterator[Rows]:
+        """So that an experiment shows as ended even if no more of its events come."""
+        source, now = self.source, self.now
+        rules = source.enrolment.rules.items() if source.enrolment else ()
+        due = sorted((rule.end, name) for name, rule in rules if rule.end is not None and rule.end <= now)
+        if due := [(end, name) for end, name in due if self._ended.get(name) != end]:
+            self._ended |= {name: end for end, name in due}
+            unknown = [None] * (1 + len(source.keep))
+            texts = [entries.group_text([name] * len(source.key) + unknown) for _, name in due]
+            changes = np.zeros((len(due), self._table.width), np.int64)
+            changes[:, takes.TIME] = changes[:, takes.START] = [end for end, _ in due]
+            changes[:, takes.KIND], changes[:, takes.GROUP] = NOTICE, self._groups.numbers(texts)
+            changes[:, takes.SCOPE], changes[:, takes.SUMS :] = takes.NOT_FOR_MONITORS | takes.AT_THE_END, -1
+            yield self._rows(changes)
 
     def introduce(self, monitor: str, revision: int) -> Iterator[Rows]:
         if (monitor, revision) not in self.told:
@@ -124,8 +174,7 @@ class Gather(KeyedStage):
                 outcomes = np.flatnonzero((columns[:, 3] < 0) & (columns[:, 4] == 0))
                 exposures = np.flatnonzero(late & (columns[:, 3] >= 0))
                 missed = self._missed.take(batch.times, columns[:, 2], values, outcomes, exposures)
-        groups = self._groups
-        for changes in self._table.take(columns, values, groups.keys, groups.arms, watermark, faults):
+        for changes in self._table.take(columns, values, self._groups, watermark, faults):
             if self.patience.notes_late_exposures:
                 yield self._rows(with_losses(changes, missed) if missed else changes)
             elif len(changes := changes[changes[:, takes.KIND] != NOTICE | LOST]):
@@ -164,7 +213,7 @@ class Gather(KeyedStage):
         if self.source.window is None:  # such a row bears the time of its exposure
             changes[changes[:, takes.KIND] == CLOSED, takes.TIME] -= NO_WINDOW
         self._changes += len(changes)
-        return Rows(self.source, self._groups, changes, self._changes - len(changes) + 1, self._unplaced)
+        return Rows(self._translators, changes, self._changes - len(changes) + 1, self._since)
 
     def save(self) -> _Stored:
         arrays = [
@@ -172,21 +221,30 @@ class Gather(KeyedStage):
             for a in self._table.arrays()
         ]
         unplaced = self._unplaced.counts.ravel().tolist()
-        missed = self._missed.dump() if self._missed else None
+        missed, numbers = (self._missed.dump(), self._missed.numbers) if self._missed else (None, [])
         counts = self._changes, self.late, sorted(self.told), unplaced
-        return _Stored(self._groups.texts, arrays, *counts, self._seen.dump(), missed)
+        return _Stored(
+            self._groups.texts, arrays, *counts, self._seen.dump(), missed, numbers, self._since, self._ended
+        )
 
     def restore(self, state: Any) -> None:
         stored, arrays = msgspec.convert(state, _Stored), []
+        self._begin()
         for (shape, packed), blank in zip(stored.arrays, self._table.arrays(), strict=True):
             numbers = np.frombuffer(expand(packed, largest=_LARGEST_ARRAY), "<i8").astype(np.int64)
             arrays.append(numbers.reshape(shape[0], *blank.shape[1:]).view(blank.dtype))
-        self._groups, self._seen = Groups(self.source, stored.groups), Seen(stored.seen)
+        self._use(stored.groups)
+        self._seen, self._since, self._ended = Seen(stored.seen), stored.since, stored.ended
         self._table.restore(arrays, len(stored.groups))
         self._unplaced.counts[:] = np.reshape(stored.unplaced, (2, -1))
         if self._missed and stored.missed:
-            self._missed.load(stored.missed)
+            self._missed.load(stored.missed, stored.missed_numbers)
         self._changes, self.late, self.told = stored.changes, stored.late, set(stored.told)
+
+
+def _new_table(source: Source, shards: int) -> Units | Periods:
+    table: Units | Periods = (Units if source.is_units else Periods)(source, -(-source.most // shards))
+    return table
 
 
 def _first_moment(batch: Batch, watermark: int, held: int) -> int:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stopwise.operators.core import Floats, Ints, kernel
-from stopwise.pipeline.config.sources import Source
+from stopwise.pipeline.clock import FOREVER
+from stopwise.pipeline.config.sources import RowField, Source
 
 SUM, MEAN, MIN, MAX, FIRST, LAST, INCREASE = range(7)
 # Route has turned each event into 0 or 1 for `any` and `count`.
@@ -15,12 +16,18 @@ _OPERATIONS |= {"min": MIN, "max": MAX, "first": FIRST, "last": LAST, "increase"
 # How many sums a field has, if not one. A counter has its rise, and then its latest reading with its time.
 _SIZES = {"mean": 2, "increase": 3}
 
-# A plan has one row for each field. PLACE is where its sums start.
-OPERATION, PLACE, AFTER, BEFORE, IS_ANY = range(5)
+# A plan has one row for each field. PLACE is where its sums start. It takes events that come from AFTER to
+# WITHIN the exposure. LEADER is the field that it follows, or -1, and GATE is explained in funnels.py.
+OPERATION, PLACE, AFTER, WITHIN, BEFORE, IS_ANY, TRUE_OR_FALSE, LEADER, GATE = range(9)
 
 # A table gives out changes, as the rows of an int64 matrix. KIND holds the flags of a batch. The two masks
-# have a bit for each field. SUMS starts the bits of the sums and, for a unit, of the numbers that it keeps.
-TIME, KIND, GROUP, ID, CONVERTED, REFUSED, SUMS = range(7)
+# have a bit for each field. START is when the unit or period began. SUMS starts the bits of the sums and, for
+# a unit, of the numbers that it keeps.
+TIME, KIND, GROUP, ID, CONVERTED, REFUSED, START, SCOPE, SUMS = range(9)
+# The low bits of SCOPE are the number of a row's look, or a mask of the looks that lack a lost event. The
+# others say who must not see the change, that its unit has changed arm across a phase, and that an
+# experiment has ended.
+NOT_FOR_MONITORS, NOT_FOR_EXPERIMENTS, MOVED, AT_THE_END = 16, 32, 64, 128
 
 # Why a kernel has returned.
 DONE, OUTPUT_FULL, TABLE_FULL = range(3)
@@ -35,13 +42,32 @@ class Plan(NamedTuple):
 
 
 def make_plan(source: Source) -> Plan:
-    fields = np.zeros((len(source.fields), 5), np.int64)
+    fields, names = np.zeros((len(source.fields), GATE + 1), np.int64), list(source.fields)
     size = before_size = 0
     for j, field in sorted(enumerate(source.fields.values()), key=lambda pair: not pair[1].before):
-        fields[j] = _OPERATIONS[field.take], size, field.after, field.before, field.take == "any"
-        size += _SIZES.get(field.take, 1)
+        ages = field.after, field.within or source.window or FOREVER, field.before
+        kind = field.take == "any", field.take == "any" or field.of_condition
+        funnel = names.index(field.following) if field.following else -1, size + _size(field) - 1
+        fields[j] = _OPERATIONS[field.take], size, *ages, *kind, *funnel
+        size += _size(field)
         before_size = size if field.before else before_size
     return Plan(fields, size, before_size)
+
+
+def _size(field: RowField) -> int:
+    return _SIZES.get(field.take, 1) + bool(field.following)
+
+
+def sum_places(old: Source, new: Source) -> list[int]:
+    """Where each sum of a table lies once it has more fields."""
+    before, after = (
+        dict(zip(each.fields, make_plan(each).fields[:, PLACE].tolist(), strict=True)) for each in (old, new)
+    )
+    return [
+        after[name] + k
+        for name in sorted(before, key=before.__getitem__)
+        for k in range(_size(old.fields[name]))
+    ]
 
 
 @kernel

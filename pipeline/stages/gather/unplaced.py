@@ -20,6 +20,12 @@ class Unplaced:
         self._names = list(source.fields)
         self.counts = np.zeros((2, len(self._names) + 1), np.int64)
 
+    def widened(self, source: Source) -> "Unplaced":
+        """For a later definition of the table."""
+        wider = Unplaced(source)
+        wider.counts[:, [*map(list(source.fields).index, self._names), -1]] = self.counts
+        return wider
+
     def count(self, batch: Batch) -> Ints | None:
         """Returns the indices of the entries that have a place, or None if all do."""
         exposed = opens(batch)

@@ -33,8 +33,11 @@ class Link(KeyedStage):
         # A link must outlast the units that it leads to, which are never forgotten while they are open.
         forget = source.forget_after and source.forget_after + (source.window or 0)
         self._links = Links(-(-source.most_links // shards), forget)
-        self._width = entries.width(source)
         self._follow(_no_entries(source))  # compiles the loop
+
+    @property
+    def _width(self) -> int:
+        return entries.width(self.source)
 
     @staticmethod
     def takes(source: Source) -> bool:
@@ -51,12 +54,13 @@ class Link(KeyedStage):
             deque(last.advance(FOREVER), maxlen=0)  # for the exposures that it still holds
             self._links.stay(last.unit_ids(), now)
 
-    def add(self, batch: Batch, watermark: int | Ints) -> None:
+    def hold(self, batch: Batch, watermark: int | Ints) -> None:
         """Of one moment, the events that join two ids come first."""
         if batch.values.shape[1] != self._width + len(self.source.id) or batch.ids is None:
             raise StateError(f"{self.source.name}: a batch is corrupt: its entries have another form")
         joins = np.count_nonzero(batch.values[:, self._width + 1 :].view(np.int64), axis=1) > 0
-        super().add(_ranked(batch if batch.ties is not None else entries.with_ties(batch), joins), watermark)
+        tied = batch if batch.ties is not None else entries.with_ties(batch, self.source)
+        super().hold(_ranked(tied, joins), watermark)
 
     def _release(self, watermark: int) -> Iterator[Output]:
         for output in super()._release(watermark):

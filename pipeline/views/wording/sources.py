@@ -42,6 +42,10 @@ def field_meaning(field: RowField) -> str:
     text += f" where {_all_of(field.where)}" if field.where else ""
     if field.after:
         text += f", after the first {length(field.after / 1e6)}"
+    if field.within:
+        text += f", within {length(field.within / 1e6)} of the exposure"
+    if field.following:
+        text += f", once there has been one for {field.following}"
     return f"{text}, before the unit opens" if field.before else text
 
 

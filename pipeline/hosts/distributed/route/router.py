@@ -91,7 +91,14 @@ class Router(Task):
         now, shards = self.clock.now(), self.settings.shards
         marks = mark_events(decoded.events, decoded.records, config, times, now, shards)
         batches, refusals = route(
-            config.monitors, decoded.events, times, config.sources, fallback, self._lookout, marks
+            config.monitors,
+            decoded.events,
+            times,
+            config.sources,
+            fallback,
+            self._lookout,
+            marks,
+            config.experiments,
         )
         origins, positions = shuffle.place(messages, decoded.records)
         dated = origins if times else shuffle.with_timestamps(origins, messages)

@@ -180,7 +180,9 @@ class _Replay:
             if isinstance(monitor, Source):
                 own_times = times or record_times(decoded, stamps, SYSTEM_CLOCK)
                 readers = config.monitors_on(monitor)
-                batches, refusals = route(readers, decoded.events, times, [monitor], own_times, marks=marks)
+                batches, refusals = route(
+                    readers, decoded.events, times, [monitor], own_times, None, marks, config.experiments
+                )
                 causes = [letters[record].reason for record in decoded.records]
                 reached = self._tables.reached(shuffle.output_topic(monitor))
                 hopeless = past_counting(monitor, own_times.values, causes, reached)
