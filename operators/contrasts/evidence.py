@@ -212,10 +212,15 @@ def log_evidence(p: Floats, s: Floats, side: int, lift: float, difference: float
     if lift == 0 or not signed(p, s):
         return _wealth(p, s, side, 1 + lift, difference, enough)
     # The control may be negative. A claim beyond the limit must hold for both signs, and one short of it
-    # for either, which divides the capital.
+    # for either, so that each sign gets half of the capital.
     positive = _wealth(p, s, side, 1 + lift, difference, enough)
     negative = _wealth(p, s, side, 1 - lift, difference, enough)
-    return min(positive, negative) if side * lift > 0 else max(positive, negative) - math.log(2)
+    least, most = min(positive, negative), max(positive, negative)
+    if side * lift > 0 or most < enough or most == -math.inf:
+        return least
+    if least < enough:  # it may not be exact
+        least = _wealth(p, s, side, 1 - lift if negative < positive else 1 + lift, difference, -math.inf)
+    return most + math.log((1 + math.exp(least - most)) / 2)
 
 
 @kernel

@@ -13,7 +13,9 @@ from stopwise.operators.contrasts.state import (
     GREATEST,
     KIND,
     LEAST,
+    LOW,
     QUANTILE,
+    RATIO,
     SPAN,
     WEIGHT,
 )
@@ -33,7 +35,13 @@ def means(p: Floats, s: Floats, arm: int) -> tuple[float, float]:
     if not s[COUNT + arm]:
         return math.nan, math.nan
     own = summary(p, s, arm)
-    return own.plain, own.mean if adjusted(p, s) else own.plain
+    if not adjusted(p, s):
+        return own.plain, own.plain
+    # The design's estimate can stray past all the values, as to a negative revenue.
+    least, most = p[LOW] + p[SPAN] * s[LEAST], p[LOW] + p[SPAN] * s[GREATEST]
+    if p[KIND] == RATIO:
+        least, most = -math.inf if signed(p, s) else 0.0, math.inf
+    return own.plain, least if own.mean < least else most if own.mean > most else own.mean
 
 
 @kernel

@@ -239,6 +239,21 @@ def test_the_means_are_plain_and_the_difference_is_not_fooled_by_a_ramp():
     assert abs(found.lift) < 0.03
 
 
+@pytest.mark.parametrize("contrast", [Contrast(bounds=(0, 1)), Contrast(), Contrast(ratio=True)])
+def test_an_arm_that_loses_everything_in_a_ramp_loses_no_more(contrast):
+    for seed in range(10):
+        arm, chance, *_ = shop(seed, n=1000)
+        found = contrast.figures(folded(contrast, arm, chance, ~arm), 0.05, 0.05)
+        assert -1 == found.lift_lower <= found.lift < found.lift_upper < -0.5
+
+
+def test_where_the_control_may_be_negative_the_evidence_does_not_jump_at_no_lift():
+    (arm, chance, values, _), contrast = shop(), Contrast(bounds=(-100, 100))
+    state = folded(contrast, arm, chance, values)
+    found = [evidence(contrast, state, 1, lift) for lift in (-1e-6, 0.0, 1e-6)]
+    assert found == pytest.approx([found[1]] * 3, abs=1e-3)
+
+
 def test_a_rise_from_nothing_has_a_lower_end_to_its_lift():
     arm = np.arange(2000) % 2 == 1
     for contrast in (Contrast(bounds=(0, 1)), Contrast()):
