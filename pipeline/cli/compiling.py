@@ -15,6 +15,7 @@ MAY_RUN_UNCOMPILED = (
     "stopwise.operators",
     "stopwise.pipeline.stages.checks",
     "stopwise.pipeline.stages.gather",
+    "stopwise.pipeline.stages.judge",
     "stopwise.pipeline.stages.lateness",
     "stopwise.pipeline.stages.progress",
     "stopwise.pipeline.columns.strings",

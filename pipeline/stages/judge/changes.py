@@ -65,6 +65,11 @@ def meaning_problems(old: Definition, new: Definition) -> Iterator[str]:
     if old.alpha != new.alpha:
         yield f"its `alpha` was {old.alpha:g}, and cannot change"
     now = {metric.name: metric for metric in new.metrics}
+    # Guardrails share no alpha because all must pass, so one of several must not be let off afterwards.
+    hurdles = {m.name: m.margin for m in old.metrics if m.role == "guardrail" and m.margin is not None}
+    for name, margin in hurdles.items() if len(hurdles) > 1 else ():
+        if name in now and ((later := now[name].margin) is None or later > margin):
+            yield f"{name!r} is one of several guardrails, so its `margin` of {margin:g} cannot be widened"
     for metric in old.metrics:
         if metric.name in now:
             yield from _metric_problems(metric, now[metric.name])

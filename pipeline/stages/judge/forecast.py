@@ -25,7 +25,8 @@ def days_left(state: State, arm: int) -> float | None:
     ways += ways_to_ship(goals, [pair for pair in pairs if pair.metric.role == "guardrail"])
     if all(goal.metric.margin is not None for goal in goals):
         ways.append(flatness(goals))
-    return contrasts.days_left([[_awaited(state, arm, claim) for claim in way] for way in ways], traffic)
+    days = contrasts.days_left([[_awaited(state, arm, claim) for claim in way] for way in ways], traffic)
+    return None if days is None else float(days)
 
 
 def _awaited(state: State, arm: int, claim: Claim) -> contrasts.Claim:

@@ -52,6 +52,7 @@ class Judge:
         self.keeps_days = False
         self._days: list[Record] = []
         self._read: dict[str, list[Record]] = {}  # the latest cards, until their experiment changes
+        self._empty: dict[str, list[Record]] = {}
         self._rejudged: dict[str, list[Record]] = {}
 
     def require_fit(self, batch: Batch) -> None:
@@ -61,16 +62,15 @@ class Judge:
         """Experiments never expire, so `now` and `generation` do not matter."""
         meanings, rows, pool = self._labels.meanings(batch), self._admit(batch), self._pool
         times = np.full(len(batch.rows), NEVER) if batch.times is None else batch.times
-        assert batch.flags is not None
+        columns = batch.values, times, *meanings, rows[batch.rows]
         verdicts, i = list[tuple[int, Record]](), 0
         while True:
-            columns = batch.rows, batch.values, times, batch.flags
-            i, why = loop.fold(pool.numbers, pool.starts, rows, *columns, *meanings, self.keeps_days, i)
+            i, why = loop.fold(pool.numbers, pool.starts, *columns, self.keeps_days, i)
             if why == loop.DONE:
                 break
             state = self._states[batch.keys[batch.rows[i]]]
             verdicts += [(int(batch.positions[i]), each) for each in self._attend(state, why, batch, i)]
-            i += why in (loop.REVIEW, loop.REPEATED)
+            i += why in (loop.REVIEW, loop.NOT_INDEPENDENT)
         keys = batch.keys if rows.min(initial=0) >= 0 else [key for key in batch.keys if key in self.rows]
         self._note_change(keys, rows[rows >= 0])
         return Applied(verdicts, [])
@@ -110,7 +110,7 @@ class Judge:
             state.whole[at.ENDED] = 1.0
             return _look_afresh(state)
         else:
-            if why == loop.REPEATED:
+            if why == loop.NOT_INDEPENDENT:
                 state.notes.repeated, state.whole[at.FLAWED] = state.notes.repeated or arm, 1.0
             return _verdicts(state)
         return []
@@ -145,7 +145,9 @@ class Judge:
         """The empty cards of the experiments that are in the file, and have had no event here."""
         for key in self.monitor.listed:
             if key not in self.rows:
-                yield from _cards(State(key, self._definition(key)))
+                if key not in self._empty:
+                    self._empty[key] = _cards(State(key, self._definition(key)))
+                yield from self._empty[key]
 
     def withdrawn(self, key: str) -> list[Record]:
         """The headings of records that it may have had under an earlier definition, and has no longer."""

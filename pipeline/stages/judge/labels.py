@@ -8,22 +8,36 @@ import msgspec
 import numpy as np
 
 from stopwise.operators import StateError
-from stopwise.operators.core import Floats
+from stopwise.operators.core import Floats, Ints, kernel
 from stopwise.pipeline.config.portfolio import Experiments
-from stopwise.pipeline.stages.batch import Batch
-from stopwise.pipeline.stages.judge.definition import table_identity
+from stopwise.pipeline.stages.batch import LOST, Batch
+from stopwise.pipeline.stages.judge.definition import LOOKS, table_identity
 from stopwise.pipeline.stages.judge.layout import code, codes
-from stopwise.pipeline.stages.judge.loop import LAYOUT_COLUMNS, survey
 from stopwise.pipeline.stages.judge.state import Catalogue
-from stopwise.pipeline.stages.readings import COLUMNS, LAYOUT, SEGMENTS, read_layout, read_segments
+from stopwise.pipeline.stages.judge.units import LAYOUT_COLUMNS
+from stopwise.pipeline.stages.readings import COLUMNS, LAYOUT, LOOK, SEGMENTS, read_layout, read_segments
 
 
 class Meanings(NamedTuple):
-    """Each has a row for each label, which is filled in only if the batch uses the label that way."""
+    """After the flags, each has a row for each label, which is filled in only if the batch uses it so."""
 
+    flags: Ints
     names: Floats
     layouts: Floats
     segments: Floats
+
+
+@kernel
+def _survey(rows: Ints, values: Floats, flags: Ints, uses: Ints) -> bool:
+    """Mark the labels that each of the first columns uses. Returns whether all that indexes is in range."""
+    for i in range(len(rows)):
+        for column in range(SEGMENTS + 1):
+            if not 0 <= values[i, column] < uses.shape[1]:
+                return False
+            uses[column, int(values[i, column])] = 1
+        if rows[i] < 0 or not 0 <= values[i, LOOK] < (1 << LOOKS if flags[i] & LOST else LOOKS):
+            return False
+    return True
 
 
 class Labels:
@@ -42,15 +56,12 @@ class Labels:
     def meanings(self, batch: Batch) -> Meanings:
         """Raises StateError for a batch that gather could not have made, since the loop indexes unchecked."""
         labels, width = batch.labels, batch.values.shape[1]
-        uses = np.zeros((SEGMENTS + 1, len(labels)), np.bool_)
+        uses = np.zeros((SEGMENTS + 1, len(labels)), np.int64)
         layouts = np.empty((len(labels), LAYOUT_COLUMNS + 3 * len(self._metrics)))
         segments = np.empty((len(labels), len(self.catalogue.fields)))
+        flags = np.zeros_like(batch.rows) if batch.flags is None else batch.flags.astype(np.int64)
         try:
-            if (
-                width < COLUMNS
-                or batch.flags is None
-                or not survey(batch.rows, batch.values, batch.flags, uses)
-            ):
+            if width < COLUMNS or not _survey(batch.rows, batch.values, flags, uses):
                 raise ValueError("an entry is out of range")
             used = np.flatnonzero(uses[LAYOUT]).tolist()
             layouts[used] = [self._layout(labels[i], width) for i in used] or 0.0
@@ -58,7 +69,7 @@ class Labels:
                 segments[used] = [self._segments(labels[i]) for i in used]
         except (ValueError, msgspec.DecodeError) as error:
             raise StateError(f"a batch of experiments is corrupt: {error}") from None
-        return Meanings(codes(labels), layouts, segments)
+        return Meanings(flags, codes(labels), layouts, segments)
 
     def _read_layout(self, label: str, width: int) -> list[float]:
         if not label:

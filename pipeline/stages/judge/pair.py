@@ -37,8 +37,8 @@ class Pair:
     @cached_property
     def margin(self) -> float:
         """What is left of the margin, after the units that changed arm."""
-        users = self.state.users(self.table)
-        return (self.metric.margin or 0.0) * (1 - dilution(users[0], users[self.arm]))
+        users = self.state.layout.regions["users", self.table.identity].start
+        return (self.metric.margin or 0.0) * (1 - dilution(self.state.block, users, self.arm))
 
     @property
     def worse(self) -> Claim:

@@ -1,4 +1,4 @@
-"""The `reason` of a scorecard, in words that need no statistics."""
+"""The `reason` of a scorecard, in words that need no statistics. Views put the verdict before it."""
 
 from collections.abc import Iterable
 
@@ -27,7 +27,7 @@ class _Words:
         self._metrics: dict[str, Record] = {each["name"]: each for each in card["metrics"]}
 
     def stop(self) -> str:
-        text = f"Stop it: {_listed(map(self._harm, self._standing.claims))}."
+        text = f"{_listed(map(self._harm, self._standing.claims))}."
         if not self._standing.warnings:
             return text
         if self._standing.trustworthy:
@@ -35,7 +35,7 @@ class _Words:
         return f"{text} Since that was shown, it has turned out that {self._cause()}."
 
     def untrustworthy(self) -> str:
-        text = f"Do not trust this result: {self._cause()}."
+        text = f"{_capitalised(self._cause())}."
         if not (decision := self._card["decision"]):
             return text
         when = f"On {decision['time'][:10]}" if decision["time"] else "Earlier"
@@ -51,12 +51,12 @@ class _Words:
             text += f", and {guardrails[0].metric} is {_within(margin)}"
         elif guardrails:
             text += f", and {_listed(each.metric for each in guardrails)} are within their margins"
-        return f"Ship it: {text}."
+        return f"{text}."
 
     def early_harm(self) -> str:
         longest = max(self._standing.claims, key=lambda claim: claim.look)
         after = self._metrics[longest.metric]["early"][longest.look - 1]["after"]
-        text = f"Early harm: in users' first {_length(after)}, {self._harm(longest)}."
+        text = f"In users' first {_length(after)}, {self._harm(longest)}."
         return (
             text if self._card["ended"] else f"{text} That is not final, as users may only be slower to act."
         )
@@ -64,28 +64,28 @@ class _Words:
     def flat(self) -> str:
         goals = [each for each in self._metrics.values() if each["role"] == "goal"]
         within = (f"{each['name']} is within {_percent(each['margin'])} of the control" for each in goals)
-        return f"No difference that matters: {_listed(within)}."
+        return f"{_listed(within)}."
 
     def undecided(self) -> str:
         card = self._card
-        if not card["n"] and not any(arm["open"] for arm in card["arms"].values()):
+        if not (card["arms"][card["arm"]]["n"] or card["arms"][card["arm"]]["open"]):
             others = _listed(f'"{name}"' for name in list(card["not_in_split"])[:3])
             text = "It ended with no users" if card["ended"] else "No users yet"
             return f"{text}. The events name {others}, which the split lacks." if others else f"{text}."
-        return f"{'It ended undecided' if card['ended'] else 'Keep going'}: {self._missing()}."
+        return f"{self._missing()}."
 
     def _missing(self) -> str:
         card, yet = self._card, "" if self._card["ended"] else " yet"
         goals = [each for each in self._metrics.values() if each["role"] == "goal"]
         if not card["n"]:
             length = f"the full {_length(card['window'])}" if card["window"] else "long enough"
-            return f"no user has{yet} been followed for {length}"
+            return f"No user has{yet} been followed for {length}"
         if claims := self._standing.claims:
             names = _listed(dict.fromkeys(claim.metric for claim in claims))
             flaws = "lost events or values that were cut off"
-            return f"the result for {names} is not{yet} clear enough to outweigh {flaws}"
+            return f"The result for {names} is not{yet} clear enough to outweigh {flaws}"
         if not goals:
-            return "no harm has been shown, and there is no goal to ship for"
+            return "No harm has been shown, and there is no goal to ship for"
         if not (better := [each for each in goals if each["finding"] == "better"]):
             verb = "is" if len(goals) == 1 else "are"
             return f"{_listed(each['name'] for each in goals)} {verb} not{yet} shown to be better or worse"
@@ -127,6 +127,10 @@ class _Words:
             names = _listed(warnings["clipping_decides"])
             return f"extreme values of {names} were cut off, by enough to change the result"
         return f"later users contradict the first on {_listed(warnings['contradicted'])}, as in a sorted file"
+
+
+def _capitalised(text: str) -> str:
+    return text[0].upper() + text[1:]
 
 
 def _change(figures: Record) -> str:

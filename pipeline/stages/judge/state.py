@@ -29,6 +29,8 @@ class State:
     def __init__(self, name: str, definition: Definition) -> None:
         self.name, self.definition, self.layout = name, definition, layout_of(definition)
         self.notes = Notes({arm: Standing() for arm in definition.arms[1:]})
+        self._viewed: Floats | None = None
+        self._views: dict[Any, Floats] = {}  # of the block that was `_viewed`
         self._pool = Pool()
         self.row = self._pool.new_row()
         self._pool.put(
@@ -60,7 +62,12 @@ class State:
         return self._pool.blocks[self.row]
 
     def region(self, name: Any) -> Floats:
-        return self.layout.regions[name].of(self.block)
+        block = self._pool.blocks[self.row]
+        if block is not self._viewed:
+            self._viewed, self._views = block, {}
+        if name not in self._views:
+            self._views[name] = self.layout.regions[name].of(block)
+        return self._views[name]
 
     @property
     def whole(self) -> Floats:

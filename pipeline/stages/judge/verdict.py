@@ -31,7 +31,8 @@ def review(state: State) -> list[tuple[int, Verdict]]:
             changed.append((arm, previous))
             if standing.verdict in _SETTLED:
                 standing.decision = Decision(standing.verdict, state.time, closed_units(state, arm))
-        if standing.decision and standing.decision.lacked_events and standing.verdict not in _SETTLED:
+        lacking = standing.decision and standing.decision.lacked_events
+        if lacking and standing.verdict == "untrustworthy" and "many_refused" in standing.warnings:
             standing.decision = None
         row = state.region("standing")[arm]
         row[at.SETTLED] = _SETTLED.get(standing.verdict, 0)
@@ -100,7 +101,14 @@ class _Review:
             return "early_harm", harms
         if self._fits & at.FLAT and (claims := self._first_sound([flatness(self._pairs("goal"))])):
             return "flat", claims
+        if self._standing.verdict == "untrustworthy" and not self._doubted:
+            self._doubt(list(filter(self._nearly_shown, self._standing.claims)))
         return "continue", self.pending
+
+    def _nearly_shown(self, claim: Claim) -> bool:
+        """Evidence hovers about its threshold, and a warning should not come and go with it."""
+        looser = msgspec.structs.replace(claim, alpha=math.sqrt(claim.alpha))
+        return pair_of(self._state, self._arm, claim).shows(looser)
 
     def _pairs(self, role: str) -> list[Pair]:
         return [Pair(self._state, self._arm, m) for m in self._state.definition.metrics if m.role == role]

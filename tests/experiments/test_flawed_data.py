@@ -1,0 +1,243 @@
+"""A verdict is right, or withheld with its cause. A flaw that cannot change it leaves it alone."""
+
+import numpy as np
+import pytest
+
+from stopwise.pipeline.stages.batch import ABSENT, CROSSED, LATE, OPENED, REPEATED, STRAY, UNPLACED
+from tests.experiments.feed import DAY, HOUR, SHOP, START, Feed, judge_of, verdicts
+
+ARMS = ["control", "new"]
+
+
+class Shop:
+    """One experiment, with 2,000 users a day."""
+
+    def __init__(self, settings='goals = ["conversion"]', metrics=""):
+        self.judge = judge_of(
+            f"{SHOP}{metrics}\n[experiments.test]\nsplit = {{ control = 1, new = 1 }}\n{settings}"
+        )
+        self.feed, self.rng = Feed(self.judge.monitor), np.random.default_rng(0)
+
+    def users(self, rates, days=(0, 3), share=0.5, totals=(20, 20), early=None, changed=0.0):
+        """By default nobody has ordered by the early looks."""
+        n = round(2000 * (days[1] - days[0]))
+        exposed = np.linspace(START + days[0] * DAY, START + days[1] * DAY, n, endpoint=False).astype(
+            np.int64
+        )
+        arms = (self.rng.random(n) < share).astype(int)
+        chances = np.array([rates, *[early or (0, 0)] * 3]).T[arms]
+        ordered = (self.rng.random((n, 4)) < chances).astype(float)
+        revenue = ordered * np.array(totals)[arms, None]
+        values = dict.fromkeys(self.feed.layout.values, revenue) | {"conversion": ordered, "crashes": ordered}
+        moved = (self.rng.random(n) < changed) & (arms == 0) if changed else None
+        self.feed.users("test", exposed, (ARMS, arms), values, changed=moved)
+        return self
+
+    def lose(self, count, arm, days=(0, 1), flags=0, metric="conversion", looks=1):
+        self.feed.lost("test", self.times(count, days), arm, [metric], flags, looks)
+        return self
+
+    def times(self, count, days=(0, 1)):
+        return np.linspace(START + days[0] * DAY, START + days[1] * DAY, count)
+
+    def play(self, **options):
+        """The verdicts in turn, and the last card."""
+        self.records = verdicts(self.judge, self.feed.batch(**options))
+        return [each["verdict"] for each in self.records], self.judge.updates("test")[0]
+
+    def afresh(self):
+        self.feed = Feed(self.judge.monitor)
+        return self
+
+
+def test_a_broken_split_shows_before_any_window_closes():
+    turns, card = Shop().users((0.1, 0.1), share=0.4).play(until=START + DAY // 2)
+    assert (turns, card["n"], card["trustworthy"]) == (["untrustworthy"], 0, False)
+    assert (
+        [code for code, passed in card["checks"].items() if not passed]
+        == card["warnings"]
+        == ["broken_split"]
+    )
+    counts = card["broken_split"]["counts"]
+    assert counts == {name: arm["open"] for name, arm in card["arms"].items()}
+    assert (
+        f"(new has {counts['new'] / sum(counts.values()):.1%} of them, and should have 50%)" in card["reason"]
+    )
+
+
+@pytest.mark.parametrize(("share", "broken"), [(0.9, None), (0.5, 1)])
+def test_each_phase_has_its_own_split(share, broken):
+    shop = Shop('goals = ["conversion"]\nphases = [{ start = 2025-03-05, split = { control = 1, new = 9 } }]')
+    _, card = shop.users((0.1, 0.1), (0, 2)).users((0.1, 0.1), (2, 3), share).play()
+    assert card.get("broken_split", {}).get("phase") == broken
+
+
+@pytest.mark.parametrize(("end", "last"), [("", ["untrustworthy"]), ("end = 2025-03-06", [])])
+def test_a_winner_that_is_shipped_keeps_its_decision(end, last):
+    shop = Shop(f'goals = ["conversion"]\n{end}')
+    turns, card = shop.users((0.1, 0.2)).users((0.1, 0.2), (3, 5), share=1).play()
+    assert turns == ["ship", *last]
+    ship = shop.records[0]
+    assert card["decision"] == {"verdict": "ship", "time": ship["time"], "n": ship["n"]}
+    assert card["ended"] == card["trustworthy"] == bool(end)
+    assert end or "On 2025-03-04, before that was known, the verdict was to ship." in card["reason"]
+
+
+@pytest.mark.parametrize(("rates", "verdict"), [((0.8, 0.2), "stop"), ((0.3, 0.2), "untrustworthy")])
+def test_harm_must_survive_the_users_that_a_broken_split_lacks(rates, verdict):
+    turns, card = Shop().users(rates, share=0.42).play()
+    assert turns == list(dict.fromkeys(["untrustworthy", verdict]))
+    assert (card["warnings"], card["trustworthy"]) == (["broken_split"], verdict == "stop")
+
+
+def test_stop_outlasts_turning_the_arm_off():
+    turns, card = Shop().users((0.3, 0.2)).users((0.3, 0.2), (3, 9), share=0).play()
+    assert (turns, card["warnings"]) == (["stop"], ["broken_split"])
+
+
+@pytest.mark.parametrize(("crossed", "verdict"), [(25, "ship"), (200, "untrustworthy")])
+def test_crossed_arms(crossed, verdict):
+    shop = Shop().users((0.1, 0.2))
+    shop.feed.notices("test", shop.times(crossed, (0, 3)), CROSSED, "control")
+    turns, card = shop.play()
+    assert (turns, card["arms"]["control"]["crossed"]) == ([verdict], crossed)
+
+
+@pytest.mark.parametrize(("changed", "verdict"), [(0.0, "flat"), (0.9, "continue")])
+def test_users_who_change_arm_shrink_the_margin(changed, verdict):
+    shop = Shop('goals = ["crashes"]').users((0.3, 0.3), changed=changed)
+    _, card = shop.play()
+    assert (card["verdict"], card["warnings"]) == (verdict, [])
+    assert card["changed_arm"] == pytest.approx(changed / 2, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arm", "flags", "verdict"),
+    [
+        ("control", 0, "untrustworthy"),
+        ("", 0, "untrustworthy"),
+        ("new", STRAY, "untrustworthy"),
+        ("", STRAY, "ship"),
+    ],
+)
+def test_lost_orders_that_could_have_made_a_win(arm, flags, verdict):
+    """They are under 1% of the users. Half of the control's orders are lost, or else just one."""
+    count = 1 if verdict == "ship" else 120
+    _, card = Shop().users((0.008, 0.016), (0, 15)).lose(count, arm, (0, 15), flags).play()
+    assert card["verdict"] == verdict
+    if verdict != "ship":
+        assert (card["warnings"], card["lost"], card["decision"]) == (["many_refused"], 120, None)
+        assert card["metrics"][0]["worst_case"] < card["metrics"][0]["lift"] / 2
+        assert card["reason"] == "120 events could not be counted, which could change conversion."
+
+
+def test_many_losses_in_one_arm_withhold_an_undecided_result():
+    assert Shop().users((0.1, 0.1)).lose(50, "new", (0, 3)).play()[1]["warnings"] == ["many_refused"]
+    assert Shop().users((0.1, 0.1)).lose(20, "new", (0, 3)).play()[0] == []
+    harmless = Shop('goals = ["conversion"]\nmax_refused = 0.1')
+    assert harmless.users((0.1, 0.1)).lose(50, "new", (0, 3)).play()[0] == []
+
+
+def test_a_table_that_cannot_place_many_events():
+    shop = Shop().users((0.1, 0.1), (0, 1))
+    shop.feed.notices("test", [START + 3 * DAY], OPENED | UNPLACED, "new")
+    assert shop.play()[1]["warnings"] == ["many_refused"]
+
+
+@pytest.mark.parametrize(("rates", "verdict"), [((0.5, 0.1), "stop"), ((0.2, 0.1), "untrustworthy")])
+def test_harm_must_survive_lost_events(rates, verdict):
+    turns, _ = Shop().users(rates).lose(300, "new", (0, 3)).play()
+    assert turns == list(dict.fromkeys(["untrustworthy", verdict]))
+
+
+def test_a_stop_that_lacked_late_events_is_withdrawn():
+    shop = Shop().users((0.2, 0.1))
+    assert shop.play()[0] == ["stop"]
+    turns, card = shop.afresh().lose(300, "new", (0, 3), LATE).play()
+    assert (turns, card["decision"]) == (["untrustworthy"], None)
+
+
+def test_events_lost_after_a_stop_leave_it():
+    turns, card = Shop().users((0.2, 0.1)).lose(300, "new", (4, 5), LATE).play()
+    assert (turns, card["warnings"], card["trustworthy"]) == (["stop"], ["many_refused"], False)
+
+
+@pytest.mark.parametrize(("lost", "verdict"), [(0, "early_harm"), (150, "untrustworthy")])
+def test_events_that_missed_only_the_early_looks(lost, verdict):
+    shop = Shop().users((0.1, 0.1), early=(0.1, 0.05)).lose(lost, "new", (0, 3), LATE, looks=0b1110)
+    turns, card = shop.play()
+    assert (card["verdict"], card["metrics"][0]["lost"]) == (verdict, 0)
+    assert not lost or "early_harm" not in turns
+
+
+def test_a_watched_metric_is_withheld_alone():
+    shop = Shop('goals = ["conversion"]\nwatch = ["revenue"]').users((0.1, 0.2))
+    turns, card = shop.lose(300, "new", metric="revenue").play()
+    assert (turns, card["warnings"]) == (["ship"], [])
+    assert [(each["trustworthy"], each["warnings"]) for each in card["metrics"]] == [
+        (True, []),
+        (False, ["many_refused"]),
+    ]
+
+
+def test_absent_values_are_lost_and_those_not_asked_are_not():
+    for value, verdict in ((np.nan, "untrustworthy"), (np.inf, "continue")):
+        shop = Shop('goals = ["revenue"]')
+        values = {"revenue": np.where(np.arange(400) < 200, value, 1.0)}
+        shop.feed.users("test", shop.times(400), (ARMS, np.arange(400) % 2), values)
+        _, card = shop.play()
+        assert (card["verdict"], card["n"], card["metrics"][0]["n"]) == (verdict, 400, 100)
+
+
+@pytest.mark.parametrize(
+    ("goal", "totals", "verdict", "warnings"),
+    [
+        ("bounded", (100, 400), "untrustworthy", ["clipping_decides"]),
+        ("clipped", (100, 400), "stop", ["clipping_decides"]),
+        ("bounded", (100, 105), "stop", []),
+        ("bounded", (400, 100), "stop", []),
+    ],
+)
+def test_fewer_but_larger_orders(goal, totals, verdict, warnings):
+    clipped = (
+        'clipped = { source = "visitors", value = "revenue", bounds = [0, 100], out_of_bounds = "clip" }'
+    )
+    turns, card = Shop(f'goals = ["{goal}"]', clipped).users((0.2, 0.1), totals=totals).play()
+    assert (turns, card["warnings"], card["trustworthy"]) == ([verdict], warnings, verdict == "stop")
+    assert not warnings or card["metrics"][0]["unclipped"] == pytest.approx(1, abs=0.3)
+
+
+def test_a_win_waits_until_it_outweighs_what_was_cut_off():
+    sound, cut = (Shop('goals = ["bounded"]').users((0.1, 0.15), totals=(total, 100)) for total in (100, 115))
+    assert sound.play()[0] == cut.play()[0] == ["ship"]
+    assert sound.records[0]["n"] < cut.records[0]["n"]
+    assert cut.records[0]["metrics"][0]["lower"] > 0.1 * 15 * 0.8
+
+
+@pytest.mark.parametrize("after", [HOUR, 3 * DAY])
+@pytest.mark.parametrize(("setting", "verdict"), [("", "untrustworthy"), ("independent = true", "stop")])
+def test_draws_that_hang_together_void_even_a_stop(after, setting, verdict):
+    shop = Shop(f'goals = ["conversion"]\n{setting}').users((0.3, 0.1))
+    shop.feed.notices("test", [START + after], REPEATED, "account_id")
+    _, card = shop.play()
+    assert (card["verdict"], card.get("repeated")) == (verdict, None if setting else "account_id")
+
+
+@pytest.mark.parametrize("first", [(0.1, 0.5), (0.5, 0.1)])
+def test_a_sorted_file_contradicts_itself(first):
+    shop = Shop().users(first, (0, 0.5)).users(first[::-1], (0.5, 3))
+    batch = shop.feed.batch(timed=False)
+    batch.values[:, 4] = 0  # no age without times
+    verdicts(shop.judge, batch)
+    card = shop.judge.updates("test")[0]
+    assert (card["verdict"], card["warnings"], card["time"]) == ("untrustworthy", ["contradicted"], None)
+
+
+def test_arms_that_the_split_lacks_are_counted_and_named():
+    shop = Shop()
+    for name in ["A"] * 3 + ["B"] * 2 + [f"x{i}" for i in range(30)]:
+        shop.feed.notices("test", [START], ABSENT, name)
+    turns, card = shop.play()
+    assert (turns, len(card["not_in_split"]), sum(card["not_in_split"].values())) == ([], 21, 35)
+    assert card["reason"].startswith("No users yet. The events name")
+    assert '"A" and "B", which the split lacks' in card["reason"]
