@@ -15,6 +15,8 @@ from stopwise.operators.core import compiling_late, kernel, uncompiled
 from stopwise.operators.core.jit import Kernel
 from stopwise.pipeline.cli.compiling import MAY_RUN_UNCOMPILED
 from tests.events import test_times
+from tests.experiments import test_stored
+from tests.experiments.feed import DAY, judge_of, verdicts
 from tests.files.conftest import cli  # noqa: F401
 from tests.gather.test_against_sql import PERIODS, UNITS, random_log, write
 from tests.operators.cases import all_cases, head
@@ -81,6 +83,15 @@ def test_checks(compared, case):
     config, events, _ = CASES[case]()
     play(config, events[:1500])
     assert compared["_watch"]
+
+
+def test_judge(compared):
+    judge = judge_of(test_stored.JOB)
+    start, end = test_stored.START, test_stored.START + 6 * DAY
+    for since in (start, end - DAY // 4):
+        verdicts(judge, test_stored.traffic(judge).batch(since, since + DAY // 3))
+    judge.updates("test")
+    assert compared.keys() >= {"fold", "take_look", "_survey"}
 
 
 def test_times_and_ids(compared):

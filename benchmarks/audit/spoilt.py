@@ -1,10 +1,10 @@
 """How often a spoilt log gives a wrong verdict, or has a sound one withheld."""
 
 from benchmarks.tables import row
-from tests.spoilt import trial
+from tests.spoilt import experiments, trial
 from tests.spoilt.protections import PROTECTIONS, run_without
 
-RUNS = 2048
+RUNS, EXPERIMENT_RUNS = 2048, 1040
 
 
 def share(hits, runs):
@@ -37,6 +37,8 @@ def show_protections(outcomes_by_name):
 
 def main():
     missed = show_flaws([trial.spoilt_run(seed) for seed in range(RUNS)])
+    print()
+    missed += show_flaws([experiments.spoilt_run(seed) for seed in range(EXPERIMENT_RUNS)])
     print()
     without = {
         name: [run_without(name, seed) for seed in range(each.runs)] for name, each in PROTECTIONS.items()

@@ -83,34 +83,38 @@ def spoilt_run(
         name,
         flaws,
         any(_is_wrong(each, last.get(key), monitors, log) for key, each in updates.items()),
-        any(_is_wrong(each, each, monitors, log) for each in decisions if _could_know(each, log)),
+        any(_is_wrong(each, each, monitors, log) for each in decisions if could_know(each, log)),
         not all(each["trustworthy"] for each in updates.values()),
         sound and all(_out_of_reach(each, monitors, log) for each in clean[1].values()),
         sound and _statuses(updates) == _statuses(clean[1]),
     )
 
 
-def _run(scenario, log):
-    """The decisions, and the final updates by monitor and component."""
+def records_of(text, log):
+    """What `stopwise run` emits for the log, under that configuration, apart from dead letters."""
     encode = msgspec.json.encode
     lines = [encode(line.event)[:-9] if line.cut else encode(line.event) for line in log.lines]
     with tempfile.TemporaryDirectory() as folder:
         config, events = Path(folder, "stopwise.toml"), Path(folder, "events.jsonl")
-        text = configuration(scenario)[0]
         config.write_text(text.replace('id = "user_id"', 'id = ["login", "user_id"]') if log.linked else text)
         events.write_bytes(b"\n".join(lines) + b"\n")
         arguments = ["run", str(config), "-" if log.streamed else str(events), "--format", "jsonl"]
         with events.open("rb") as stream:
             result = CliRunner().invoke(main, arguments, input=stream, catch_exceptions=False)
     assert result.exit_code == 0, result.output
-    records = [json.loads(line) for line in result.stdout.splitlines() if '"dead_letter"' not in line]
+    return [json.loads(line) for line in result.stdout.splitlines() if '"dead_letter"' not in line]
+
+
+def _run(scenario, log):
+    """The decisions, and the final updates by monitor and component."""
+    records = records_of(configuration(scenario)[0], log)
     decisions = [each for each in records if each["type"] in ("rejection", "cleared")]
     return decisions, {
         (each["monitor"], each["component"]): each for each in records if each["type"] == "update"
     }
 
 
-def _could_know(decision, log):
+def could_know(decision, log):
     """Until the first late event has come, nothing shows that any are on their way."""
     return not log.first_late or datetime.fromisoformat(decision["time"]).timestamp() >= log.first_late
 
