@@ -29,7 +29,15 @@ if TYPE_CHECKING:
     type=click.Choice(["table", "jsonl", "csv"]),
     default="table",
     show_default=True,
-    help="A summary; the records, with decisions and dead letters; or a row for every key.",
+    help="A summary; the records, with decisions and dead letters; or rows for a spreadsheet.",
+)
+@click.option(
+    "--experiment",
+    "-e",
+    "experiments",
+    metavar="NAME",
+    multiple=True,
+    help="Print only this experiment, with all its segments and early looks. May be repeated.",
 )
 @click.option("--report", metavar="FILE", help="Also write the result as one self-contained HTML page.")
 @click.option("--state", metavar="FILE", help="Resume from this file if it exists, and save to it.")
@@ -51,6 +59,7 @@ def run(
     config: str,
     files: tuple[str, ...],
     form: str,
+    experiments: tuple[str, ...],
     report: str | None,
     state: str | None,
     recount: bool,
@@ -60,7 +69,7 @@ def run(
     rows: str | None,
     notify: bool,
 ) -> None:
-    """Run the monitors on files of events, or on standard input.
+    """Run the monitors and experiments on files of events, or on standard input.
 
     Each FILE is CSV, JSON, Parquet, OTLP or a log, compressed or not; or a folder or quoted glob of those.
     With no FILE, or for -, events come from standard input, which may be a live stream: Ctrl-C ends it and
@@ -88,6 +97,7 @@ def run(
     settings = load_config(config)
     for remark in lint_settings(settings.monitors):
         say(remark)
+    only = _listed(experiments, settings)
     files = tuple(expand(files, but=[config, state, dead_letters, report]))
     _require_distinct(config, *files, state, dead_letters, report)
     sources = [InputFile(path) for path in files or ["-"]]
@@ -114,9 +124,11 @@ def run(
             if rows:
                 observers.append(_rows(rows, settings, say))
             elif form == "table":
-                observers.append(Summary(settings, show, width, letters_kept=bool(dead_letters)))
+                observers.append(Summary(settings, show, width, bool(dead_letters), only))
+            elif form == "csv":
+                observers += [stack.enter_context(closing(Csv(sys.stdout.buffer, only))), Unmatched(say)]
             else:
-                observers += [(JsonLines if form == "jsonl" else Csv)(sys.stdout.buffer), Unmatched(say)]
+                observers += [JsonLines(sys.stdout.buffer, only), Unmatched(say)]
             if notify:
                 observers.append(
                     stack.enter_context(notifying(settings, all(each.size is not None for each in sources)))
@@ -137,6 +149,17 @@ def run(
             raise Failure(f"{error.filename or 'the output'}: cannot be written: {error.strerror}") from None
     if stopped_by:
         sys.exit(128 + stopped_by)
+
+
+def _listed(names: tuple[str, ...], config: "Config") -> list[str]:
+    from stopwise.operators.core import suggest
+    from stopwise.pipeline.config.experiments import composed
+
+    known = config.experiments.listed if config.experiments else {}
+    for name in (name for name in names if composed(name) not in known):
+        hint = f"; {suggest(name, known)}" if known else ""
+        raise click.BadParameter(f"there is no table [experiments.{name}]{hint}", param_hint="--experiment")
+    return list(map(composed, names))
 
 
 def _rows(name: str, config: "Config", say: Callable[[str], None]) -> "Observer":

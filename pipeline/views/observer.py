@@ -58,6 +58,8 @@ class Outcome(NamedTuple):
 class Observer:
     """It may read the fold, and must not change it."""
 
+    wants_days = False  # a history of scorecards has a cost, so it is kept only on request
+
     def started(self, fold: Fold) -> None:
         """Any state has been restored."""
 
@@ -72,6 +74,9 @@ class Observer:
 
     def folded(self, batch: Batch, decisions: list[Record]) -> None:
         """The batch has been folded."""
+
+    def days_ended(self, cards: list[Record]) -> None:
+        """The scorecards as of the end of some days. Those of the unfinished day come before `finished`."""
 
     def emitted(self, found: list[Record]) -> None:
         """One block's decisions and dead letters, if any, in the order of the events."""

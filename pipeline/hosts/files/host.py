@@ -82,8 +82,7 @@ class Host:
                 self.state.save(run.store())
         if self._stop.signal:
             self.say("Stopped early; the results are those of the events so far")
-        for observer in self.observers:
-            observer.finished(run.outcome())
+        run.conclude()
         return self._stop.signal
 
     def _restore(self) -> Run:

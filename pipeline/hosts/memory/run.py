@@ -82,8 +82,21 @@ class Run:
         """Tell the observers of the restored state, and of what it decides under new limits."""
         for observer in self.observers:
             observer.started(self.fold)
+        if self.fold.experiments:
+            self.fold.experiments.keeps_days = any(observer.wants_days for observer in self.observers)
         if self.rejudged:
             self._tell(self.rejudged)
+
+    def conclude(self) -> None:
+        """Tell the observers how things stand at the end."""
+        self._tell_days(unfinished=True)
+        for observer in self.observers:
+            observer.finished(self.outcome())
+
+    def _tell_days(self, unfinished: bool = False) -> None:
+        if (judge := self.fold.experiments) and judge.keeps_days and (days := judge.take_days(unfinished)):
+            for observer in self.observers:
+                observer.days_ended(days)
 
     def outcome(self) -> Outcome:
         verdicts = {m.name: self.saved.verdicts.get(stored_name(m), {}) for m in self.config.monitors}
@@ -217,6 +230,7 @@ class Run:
     def _fold(self, batch: Batch) -> None:
         if not isinstance(monitor := self._readers[batch.monitor], Monitor):
             self._decisions += self.fold.apply(batch).decisions
+            self._tell_days()
             return
         batch = self.stages.flag_repeats(batch)
         for observer in self.observers:

@@ -20,13 +20,18 @@ from stopwise.pipeline.stages.records import Record, encode
 from stopwise.pipeline.stages.route import route
 from stopwise.pipeline.views.observer import Observer, Outcome
 from stopwise.pipeline.views.terminal.letters import letter_lines
+from stopwise.pipeline.views.terminal.scorecards import failed_check_lines, unlisted_lines
 from stopwise.pipeline.views.terminal.summary import MOST_KEYS, heading, warning_lines
 from stopwise.pipeline.views.terminal.text import ascii_signs, shorten, wrap
+from stopwise.pipeline.views.verdicts.checks import remarks
+from stopwise.pipeline.views.verdicts.experiment import arm_counts, by_experiment
+from stopwise.pipeline.views.verdicts.held import held
+from stopwise.pipeline.views.verdicts.rows import metric_rows
 from stopwise.pipeline.views.wording import sources
 from stopwise.pipeline.views.wording.experiments import experiment_terms, metric_meaning
 from stopwise.pipeline.views.wording.letters import Letters
 from stopwise.pipeline.views.wording.monitors import terms
-from stopwise.pipeline.views.wording.numbers import count, listed, number
+from stopwise.pipeline.views.wording.numbers import UNKNOWN, count, listed, number
 from stopwise.pipeline.views.wording.question import Question, decode_result
 
 _FEW = 5  # keys or labels that are named
@@ -137,8 +142,26 @@ class Trial(Observer):
                 Question(keys.monitor), results, keys.warned(), but=("moved_back", "drift", "contradicted")
             )
             parts.append([*monitor_lines(keys.monitor), *_indented(list(self._findings(keys))), *warnings])
+        parts += self._experiments(outcome)
         parts += [list(letter_lines(self._letters))] if self._letters.counts else []
         self._write("\n\n".join(map("\n".join, parts)))
+
+    def _experiments(self, outcome: Outcome) -> Iterator[list[str]]:
+        if not (experiments := self._config.experiments):
+            return
+        cards, unlisted = held(outcome.fold.experiments)
+        yield _metric_lines(experiments)
+        for name, own in by_experiment(cards).items():
+            sizes = listed([f"{arm} ({each.n + each.open:,})" for arm, each in arm_counts(own).items()], 20)
+            means = [f"{row.name} {row.control}" for row in metric_rows(own[0]) if row.control != UNKNOWN]
+            seen = [
+                f"users in the sample: {sizes}",
+                *([f"in the control: {', '.join(means)}"] if means else []),
+            ]
+            lines = _experiment_lines(experiments.listed[name]) + _indented([*seen, *remarks(own)])
+            yield [*lines, *failed_check_lines(own)]
+        if unlisted:
+            yield list(unlisted_lines(unlisted, list(experiments.metrics)[:1]))
 
     def _findings(self, keys: Keys) -> Iterator[str]:
         monitor, name = keys.monitor, keys.monitor.name

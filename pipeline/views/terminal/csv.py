@@ -1,9 +1,9 @@
-"""Every key's result as one table, for a spreadsheet."""
+"""One table for a spreadsheet: each experiment's metrics day by day, and then every key's result."""
 
 import csv
 import io
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import IO, Any
 
 import msgspec
@@ -11,35 +11,76 @@ import msgspec
 from stopwise.pipeline.stages.records import Record, encode, flatten
 from stopwise.pipeline.views.observer import Observer, Outcome
 from stopwise.pipeline.views.terminal.text import spreadsheet_cell
+from stopwise.pipeline.views.verdicts.held import held, typed
+from stopwise.pipeline.views.verdicts.rows import withheld
+from stopwise.pipeline.views.verdicts.scorecard import Scorecard
 from stopwise.pipeline.views.wording.question import Question
 from stopwise.pipeline.views.wording.warnings import doubts_the_past
 
 _FIRST = ["component", "status", "warnings", "n", "estimate", "lower", "upper", "decided_n"]
+_ENDS = ("lower", "upper", "lift_lower", "lift_upper")
+_FIGURES = ("n", "control_n", "mean", "control_mean", "difference", *_ENDS[:2], "lift", *_ENDS[2:])
 _DECISIONS = {"rejected": "rejection", "cleared": "cleared"}
 
 
 class Csv(Observer):
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+    """The columns are known only after the last row, so the rows wait on disk."""
+
+    wants_days = True
+
+    def __init__(self, file: IO[bytes], only: Collection[str] = ()) -> None:
+        """`only` names experiments, whose rows are then the only ones."""
+        self._file, self._only = file, only
+        self._spool = tempfile.TemporaryFile()  # noqa: SIM115 - see `close`
+        self._columns: dict[str, Any] = {}
+
+    def days_ended(self, cards: list[Record]) -> None:
+        self._add_cards(typed(cards).cards)
+
+    def _add_cards(self, cards: Iterable[Scorecard]) -> None:
+        wanted = (card for card in cards if not self._only or card.experiment in self._only)
+        self._add(row for card in wanted for row in _metric_rows(card))
+
+    def _add(self, rows: Iterable[Record]) -> None:
+        for row in rows:
+            self._columns |= row
+            self._spool.write(encode(row) + b"\n")
 
     def finished(self, outcome: Outcome) -> None:
-        # The columns are known only after the last row, so the rows wait on disk.
-        columns: dict[str, Any] = {}
-        with tempfile.TemporaryFile() as spool:
-            for row in _rows(outcome):
-                columns |= row
-                spool.write(encode(row) + b"\n")
-            spool.seek(0)
-            keys = [name for name in columns if name.startswith("key.")]
-            names = list(dict.fromkeys(["monitor", *keys, *_FIRST, *columns]))
-            text = io.TextIOWrapper(self._file, "utf-8", newline="")
-            try:
-                writer = csv.writer(text)
-                writer.writerow(map(_cell, names))
-                for row in map(msgspec.json.decode, spool):
-                    writer.writerow(_cell(row.get(name)) for name in names)
-            finally:
-                text.detach()
+        self._add_cards(card for card in held(outcome.fold.experiments).cards if not card.time)
+        first = list(self._columns)
+        if not (self._only or (first and not outcome.fold.monitors)):
+            self._add(_rows(outcome))
+            first += ["monitor", *(name for name in self._columns if name.startswith("key.")), *_FIRST]
+        names = list(dict.fromkeys([*first, *self._columns]))
+        self._spool.seek(0)
+        text = io.TextIOWrapper(self._file, "utf-8", newline="")
+        try:
+            writer = csv.writer(text)
+            writer.writerow(map(_cell, names))
+            for row in map(msgspec.json.decode, self._spool):
+                writer.writerow(_cell(row.get(name)) for name in names)
+        finally:
+            text.detach()
+
+    def close(self) -> None:
+        self._spool.close()
+
+
+def _metric_rows(card: Scorecard) -> Iterator[Record]:
+    for metric in card.metrics:
+        row: Record = {"day": card.day, "experiment": card.experiment, "arm": card.arm, "metric": metric.name}
+        row |= {
+            "verdict": card.verdict,
+            "role": metric.role,
+            "finding": metric.finding,
+            "control": card.control,
+        }
+        row |= {name: getattr(metric, name) for name in _FIGURES}
+        if withheld(card, metric):
+            row |= dict.fromkeys(_ENDS) | {"finding": "withheld"}
+        row |= {"open": card.arms[card.arm].open, "days_left": card.days_left}
+        yield row | {"warnings": " ".join(dict.fromkeys([*card.warnings, *metric.warnings]))}
 
 
 def _rows(outcome: Outcome) -> Iterator[Record]:

@@ -1,7 +1,7 @@
 """What a run writes besides its summary: records, dead letters, a report and a progress bar."""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import IO, Any
 
 from stopwise.pipeline.formats.files.source import InputFile
@@ -12,21 +12,22 @@ from stopwise.pipeline.views.wording.question import Question
 from stopwise.pipeline.views.wording.results import nothing_counted
 
 
-def _write(file: IO[bytes], found: Iterable[Record]) -> None:
-    for record in found:
-        file.write(records.encode(record) + b"\n")
-    file.flush()
-
-
 class JsonLines(Observer):
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+    def __init__(self, file: IO[bytes], only: Collection[str] = ()) -> None:
+        """`only` names experiments, whose records are then the only results."""
+        self._file, self._only = file, only
 
     def emitted(self, found: list[Record]) -> None:
-        _write(self._file, found)
+        self._write(found)
 
     def finished(self, outcome: Outcome) -> None:
-        _write(self._file, outcome.fold.results())
+        self._write(outcome.fold.results())
+
+    def _write(self, found: Iterable[Record]) -> None:
+        for record in found:
+            if not self._only or record.get("experiment") in self._only or record["type"] == "dead_letter":
+                self._file.write(records.encode(record) + b"\n")
+        self._file.flush()
 
 
 class ProgressBar(Observer):

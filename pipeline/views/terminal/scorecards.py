@@ -14,7 +14,7 @@ from stopwise.pipeline.views.verdicts.scorecard import Scorecard, Unlisted
 from stopwise.pipeline.views.wording.numbers import confidence, count, length, listed, minute
 
 _FEW = 3  # experiments that need no overview
-_MOST_SEGMENTS = 6  # of a goal, besides those that show an effect
+_MOST_SEGMENTS = 6  # of a goal, besides those that show an effect where the whole does not
 _MOST_UNLISTED = 10
 _LONGEST_NAME = 40  # of a metric or a segment
 _LONGEST_HEADING = 10
@@ -68,7 +68,9 @@ def _experiment(verdict: Overall, cards: list[Scorecard], width: int, in_full: b
     for card in cards if verdict.users or verdict.open else ():
         yield ""
         yield from _arm(card, width, in_full)
-    notes = [*_check_lines(cards)] if verdict.users or verdict.open or cards[0].warnings else []
+    notes = list(failed_check_lines(cards))
+    if not notes and (verdict.users or verdict.open):
+        notes.append("  The data passed its checks.")
     if len(splits := phases(cards[0])) > 1:
         notes += [line for at, split in splits for line in wrap(f"From {at}: {split}.", "  ", "  ")]
     notes += [line for remark in remarks(cards) for line in wrap(ascii_signs(remark), "  ", "  ")]
@@ -110,7 +112,8 @@ def _metric(metric: MetricRow, in_full: bool) -> Iterator[Row]:
     segments = [each for each in metric.segments if each.users]
     if not in_full:
         largest = sorted(segments, key=lambda each: -each.users)[: _MOST_SEGMENTS * (role == "goal")]
-        segments = [each for each in segments if each in largest or each.tone in ("good", "bad")]
+        telling = {"good", "bad"}.difference([metric.tone])
+        segments = [each for each in segments if each in largest or each.tone in telling]
     for each in (*early, *segments):
         yield _row(f"  {shorten(safe(each.name), _LONGEST_NAME)}", each)
 
@@ -120,14 +123,11 @@ def _row(name: str, row: MetricRow) -> Row:
     return Row(name, figures, ascii_signs(row.interval), row.finding)
 
 
-def _check_lines(cards: list[Scorecard]) -> Iterator[str]:
-    found = checks(cards)
-    for check in (each for each in found if not each.passed):
+def failed_check_lines(cards: list[Scorecard]) -> Iterator[str]:
+    for check in (each for each in checks(cards) if not each.passed):
         opening = "DO NOT TRUST" if check.withholds else "WARNING"
         yield from wrap(f"{opening}: {ascii_signs(check.text)}", "  ", "  ")
         yield from wrap(check.advice, "    ")
-    if found and all(check.passed for check in found):
-        yield f"  The data passed all {len(found)} checks."
 
 
 def unlisted_lines(found: Sequence[Unlisted], goals: Sequence[str]) -> Iterator[str]:
@@ -140,4 +140,4 @@ def unlisted_lines(found: Sequence[Unlisted], goals: Sequence[str]) -> Iterator[
         yield from (f"    {safe(line)}" for line in unlisted_wording.table_to_paste(each, goals))
     if rest := [shorten(each.experiment, 40) for each in largest[_MOST_UNLISTED:]]:
         yield ""
-        yield from wrap(f"Also {listed(rest, 30)}. To see one, add --experiment NAME.", "  ")
+        yield from wrap(f"Also {listed(rest, 30)}. For their arms, add --format jsonl.", "  ")

@@ -1,7 +1,7 @@
 """The summary of a run, as plain text that fits in 80 columns."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import datetime
 from itertools import chain, islice, zip_longest
 
@@ -17,8 +17,10 @@ from stopwise.pipeline.views.observer import LastDecision, Observer, Outcome
 from stopwise.pipeline.views.terminal.key_rows import head, key_name, rows_of, word
 from stopwise.pipeline.views.terminal.letters import letter_lines
 from stopwise.pipeline.views.terminal.releases import group_lines
+from stopwise.pipeline.views.terminal.scorecards import experiment_parts, unlisted_lines
 from stopwise.pipeline.views.terminal.table import lay_out
 from stopwise.pipeline.views.terminal.text import WIDTH, ascii_signs, safe, wrap
+from stopwise.pipeline.views.verdicts.held import held
 from stopwise.pipeline.views.wording.letters import Letters
 from stopwise.pipeline.views.wording.monitors import definition, promise, rule
 from stopwise.pipeline.views.wording.numbers import count, moment
@@ -41,9 +43,15 @@ _MOST_CHECKED = 1000  # cleared keys, for an interval that has moved back
 
 class Summary(Observer):
     def __init__(
-        self, config: Config, write: Callable[[str], None], width: int = WIDTH, letters_kept: bool = False
+        self,
+        config: Config,
+        write: Callable[[str], None],
+        width: int = WIDTH,
+        letters_kept: bool = False,
+        only: Collection[str] = (),
     ) -> None:
-        self._config, self._write = config, write
+        """`only` names experiments to show in full, and nothing else."""
+        self._config, self._write, self._only = config, write, only
         self._width, self._letters_kept = max(width, WIDTH), letters_kept
         self._letters = Letters()
 
@@ -56,9 +64,11 @@ class Summary(Observer):
             f", on top of the saved state of {count(outcome.restored, 'key')}" if outcome.restored else ""
         )
         parts = [[*wrap(f"{opening}.{_clock(outcome)}"), *table_lines(outcome)]]
-        parts += [list(group_lines(*group, outcome)) for group in self._config.guardrails.items()]
-        for (name, _), keys in outcome.fold.monitors.items():
-            parts.append(list(_monitor(keys, outcome.decisions[name], self._width)))
+        if not self._only:
+            parts += [list(group_lines(*group, outcome)) for group in self._config.guardrails.items()]
+            for (name, _), keys in outcome.fold.monitors.items():
+                parts.append(list(_monitor(keys, outcome.decisions[name], self._width)))
+        parts += self._experiments(outcome)
         if self._letters.counts:
             advice = (
                 []
@@ -67,6 +77,14 @@ class Summary(Observer):
             )
             parts.append([*letter_lines(self._letters), *advice])
         self._write("\n\n".join(map("\n".join, parts)))
+
+    def _experiments(self, outcome: Outcome) -> list[list[str]]:
+        cards, unlisted = held(outcome.fold.experiments)
+        metrics = list(self._config.experiments.metrics) if self._config.experiments else []
+        if self._only:
+            cards = [each for each in cards if each.experiment in self._only]
+        parts = [list(unlisted_lines(unlisted, metrics[:1]))] if unlisted and not self._only else []
+        return parts + experiment_parts(cards, self._width, in_full=bool(self._only))
 
 
 def _clock(outcome: Outcome) -> str:

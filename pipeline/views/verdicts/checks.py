@@ -18,7 +18,6 @@ _PASSED = {
     "not_independent": ("Independent users", "No field suggests that arms were given to whole groups."),
     "contradicted": ("Steady result", "Later data has not contradicted a decision."),
     "clipping_decides": ("Extreme values", "Values cut off at a metric's bounds do not change the result."),
-    "no_control": ("Control", "The control has users."),
 }
 
 
@@ -88,11 +87,6 @@ def _failure(code: str, card: Scorecard, cards: Sequence[Scorecard]) -> tuple[st
             f'Count one row for each {card.repeated}: give the table of units `id = "{card.repeated}"`. If '
             "each user was drawn alone after all, give it `independent = true`.",
         )
-    if code == "no_control":
-        seen = listed([*(name for name, a in arms.items() if a.n or a.open), *card.not_in_split])
-        return f"The control {card.control!r} has no users. The arms in the log are {seen}.", (
-            "Write the arms in `split` as the log does."
-        )
     if code == "contradicted":
         return "The result now lies wholly on the other side of an earlier decision.", (
             "Probably the events are sorted by their outcome. Name their `time` under [input]."
@@ -140,4 +134,4 @@ def _remarks(cards: Sequence[Scorecard]) -> Iterator[str]:
     if clipped := list({metric.name: None for metric in metrics if metric.clipped}):
         yield f"Some values of {listed(clipped)} were cut off at `bounds`."
     if any(metric.adjusted and metric.n for metric in metrics):
-        yield "Lifts are adjusted for the phases or a covariate, while the means are plain averages."
+        yield "The lifts allow for any phases or covariate. The means are plain averages."
