@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stopwise.pipeline.stages.batch import ABSENT, CROSSED, LATE, OPENED, REPEATED, STRAY, UNPLACED
+from stopwise.pipeline.stages.batch import ABSENT, CROSSED, LATE, REPEATED, STRAY, UNPLACED
 from tests.experiments.feed import DAY, HOUR, SHOP, START, Feed, judge_of, verdicts
 
 ARMS = ["control", "new"]
@@ -138,10 +138,12 @@ def test_many_losses_in_one_arm_withhold_an_undecided_result():
     assert harmless.users((0.1, 0.1)).lose(50, "new", (0, 3)).play()[0] == []
 
 
-def test_a_table_that_cannot_place_many_events():
-    shop = Shop().users((0.1, 0.1), (0, 1))
-    shop.feed.notices("test", [START + 3 * DAY], OPENED | UNPLACED, "new")
-    assert shop.play()[1]["warnings"] == ["many_refused"]
+@pytest.mark.parametrize(("shards", "turns"), [(1, []), (5, ["untrustworthy"]), (8, ["untrustworthy"])])
+def test_a_table_that_cannot_place_many_events_in_some_of_its_shards(shards, turns):
+    shop = Shop().users((0.1, 0.1))
+    batch = shop.feed.batch()
+    batch.flags[shop.rng.integers(8, size=len(batch.flags)) < shards] |= UNPLACED
+    assert [each["verdict"] for each in verdicts(shop.judge, batch)] == turns
 
 
 @pytest.mark.parametrize(("rates", "verdict"), [((0.5, 0.1), "stop"), ((0.2, 0.1), "untrustworthy")])

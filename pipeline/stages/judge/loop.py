@@ -30,7 +30,15 @@ from stopwise.pipeline.stages.judge.places import (
     segment_part,
     slot_of,
 )
-from stopwise.pipeline.stages.judge.units import LAYOUT_TABLE, enter, lose, note_mishap, note_opening, read
+from stopwise.pipeline.stages.judge.units import (
+    LAYOUT_TABLE,
+    enter,
+    lose,
+    note_mishap,
+    note_opening,
+    note_unplaced,
+    read,
+)
 from stopwise.pipeline.stages.readings import AGE, ARM, LAYOUT, LOOK, SEGMENTS
 
 # Why the loop stops. After the first two the entry has been folded. For the others it has yet to be.
@@ -86,9 +94,8 @@ def _count(
     """Count a unit's opening, closing or change of arm. Returns whether a review is due."""
     progress, due = int(block[table + at.PROGRESS]), False
     users = item(block, table + at.USERS, arm, at.USERS_SIZE)
-    if (flags & UNPLACED > 0) != (block[progress + at.UNPLACED] > 0):
-        block[progress + at.UNPLACED] = 1 - block[progress + at.UNPLACED]
-        block[int(block[at.WHOLE]) + at.FLAWED], due = 1.0, True
+    if flags & UNPLACED or block[progress + at.RECENTLY_UNPLACED]:
+        due = note_unplaced(block, progress, flags & UNPLACED > 0)
     new = flags & OPENED > 0
     if new:
         note_opening(block, progress, users, time)

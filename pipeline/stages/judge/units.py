@@ -14,6 +14,7 @@ from stopwise.pipeline.stages.readings import LOOK
 LAYOUT_TABLE, LAYOUT_COLUMNS = range(2)
 
 _RATE_SPAN = 3 * 86_400 * SECOND
+_RECENT_ENTRIES = 64
 _MISHAP_GROWTH = 1.1  # lost events and crossed units prompt a review when they have grown by this factor
 _LARGE_CUT = 0.1  # as does one amount cut off, if it is this share of all the earlier ones
 
@@ -27,6 +28,22 @@ def note_mishap(block: Floats) -> bool:
     if block[whole + at.MISHAPS] < block[whole + at.NEXT_MISHAP_REVIEW]:
         return False
     block[whole + at.NEXT_MISHAP_REVIEW] = block[whole + at.MISHAPS] * _MISHAP_GROWTH
+    return True
+
+
+@kernel
+def note_unplaced(block: Floats, progress: int, unplaced: bool) -> bool:
+    """Follow whether the table has too many events without an id or time. Returns whether that has changed.
+
+    Each shard says so of its own events. Near the limit they disagree, so it goes by most recent entries.
+    """
+    recently = block[progress + at.RECENTLY_UNPLACED]
+    recently += ((1.0 if unplaced else 0.0) - recently) / _RECENT_ENTRIES
+    block[progress + at.RECENTLY_UNPLACED] = recently if recently > 1e-3 else 0.0
+    before = block[progress + at.UNPLACED] > 0
+    if before == (recently > (0.05 if before else 0.5)):
+        return False
+    block[progress + at.UNPLACED], block[int(block[at.WHOLE]) + at.FLAWED] = 0.0 if before else 1.0, 1.0
     return True
 
 
