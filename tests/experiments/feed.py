@@ -86,9 +86,9 @@ class Feed:
         self._add(experiment, np.asarray(times, np.int64), flags | NOTICE, self._places([arm], 0))
         return self
 
-    def lost(self, experiment, times, arm, metrics, flags=0, looks=readings.ALL_LOOKS):
+    def lost(self, experiment, times, arm, metrics, flags=0, looks=readings.ALL_LOOKS, age=0):
         rows = self._add(
-            experiment, np.asarray(times, np.int64), LOST | NOTICE | flags, self._places([arm], 0), looks
+            experiment, np.asarray(times, np.int64), LOST | NOTICE | flags, self._places([arm], 0), looks, age
         )
         rows[:, [self.layout.values[name] for name in metrics]] = 1.0
         return self

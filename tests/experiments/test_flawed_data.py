@@ -1,8 +1,11 @@
 """A verdict is right, or withheld with its cause. A flaw that cannot change it leaves it alone."""
 
+import tomllib
+
 import numpy as np
 import pytest
 
+from stopwise.pipeline import Pipeline
 from stopwise.pipeline.stages.batch import ABSENT, CROSSED, LATE, REPEATED, STRAY, UNPLACED
 from tests.experiments.feed import DAY, HOUR, SHOP, START, Feed, judge_of, verdicts
 
@@ -33,8 +36,8 @@ class Shop:
         self.feed.users("test", exposed, (ARMS, arms), values, changed=moved)
         return self
 
-    def lose(self, count, arm, days=(0, 1), flags=0, metric="conversion", looks=1):
-        self.feed.lost("test", self.times(count, days), arm, [metric], flags, looks)
+    def lose(self, count, arm, days=(0, 1), flags=0, metric="conversion", looks=1, age=0):
+        self.feed.lost("test", self.times(count, days), arm, [metric], flags, looks, age)
         return self
 
     def times(self, count, days=(0, 1)):
@@ -155,12 +158,12 @@ def test_harm_must_survive_lost_events(rates, verdict):
 def test_a_stop_that_lacked_late_events_is_withdrawn():
     shop = Shop().users((0.2, 0.1))
     assert shop.play()[0] == ["stop"]
-    turns, card = shop.afresh().lose(300, "new", (0, 3), LATE).play()
+    turns, card = shop.afresh().lose(300, "new", (4, 7), LATE, age=4 * DAY).play()
     assert (turns, card["decision"]) == (["untrustworthy"], None)
 
 
 def test_events_lost_after_a_stop_leave_it():
-    turns, card = Shop().users((0.2, 0.1)).lose(300, "new", (4, 5), LATE).play()
+    turns, card = Shop().users((0.2, 0.1)).lose(300, "new", (4, 5), LATE, age=2 * DAY).play()
     assert (turns, card["warnings"], card["trustworthy"]) == (["stop"], ["many_refused"], False)
 
 
@@ -243,3 +246,21 @@ def test_arms_that_the_split_lacks_are_counted_and_named():
     assert (turns, len(card["not_in_split"]), sum(card["not_in_split"].values())) == ([], 21, 35)
     assert card["reason"].startswith("No users yet. The events name")
     assert '"A" and "B", which the split lacks' in card["reason"]
+
+
+def test_orders_that_one_arm_uploads_days_late_leave_no_false_verdict():
+    """From events, since it rests on what gather says of a late one."""
+    rng, arrivals = np.random.default_rng(0), []
+    for user in range(6000):
+        time, arm = START // 1_000_000 + 100 * user, ARMS[rng.integers(2)]
+        arrivals.append((time, {"ts": time, "user": user, "experiment": "test", "variant": arm}))
+        if rng.random() < 0.3:
+            delay = 2 * 86_400 * (arm == "new" and rng.random() < 0.6)
+            arrivals.append((time + 60 + delay, {"ts": time + 60, "user": user, "event": "order"}))
+    events = [event for _, event in sorted(arrivals, key=lambda each: each[0])]
+    pipeline = Pipeline(tomllib.loads(f'{SHOP}[experiments.test]\nsplit = {ARMS}\ngoals = ["conversion"]'))
+    records = [record for i in range(0, len(events), 200) for record in pipeline.feed(events[i : i + 200])]
+    turns = [each["verdict"] for each in records if each["type"] == "verdict"]
+    (card,) = pipeline.results()
+    assert turns[turns.index("stop") + 1] == "untrustworthy"
+    assert (card["verdict"] in ("continue", "untrustworthy"), card["decision"]) == (True, None)

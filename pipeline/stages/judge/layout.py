@@ -26,7 +26,7 @@ ARM_NAMES, PHASE_PLANS, TABLE_PLANS, METRIC_PLANS, FIELD_PLANS, WHOLE, STANDING,
 # share, and the place of its count in that test.
 PHASE_START, PHASE_TEST, PHASE_ARMS = range(3)
 # A table's plan. It ends with a list of names: how many there are, and then each one's code.
-TABLE_NAME, PROGRESS, USERS, SPLITS, SPLIT_SIZE, STRANGERS, STRANGER_NAMES = range(7)
+TABLE_NAME, WINDOW, PROGRESS, USERS, SPLITS, SPLIT_SIZE, STRANGERS, STRANGER_NAMES = range(8)
 TABLE_PLAN = STRANGER_NAMES + 1 + MOST_STRANGERS
 # A metric's plan. NUMBER is its place among all the metrics of the file. A setting that it lacks is NaN.
 NUMBER, TABLE, ROLE, GOOD, MARGIN, LOW, HIGH, CAP, LOOK_COUNT, CONTRAST, CELL_SIZE = range(11)
@@ -39,8 +39,8 @@ SEGMENT_PARTS = SEGMENT_NAMES + 1 + MOST_SEGMENTS
 FIELD_PLAN = SEGMENT_PARTS + 1 + MOST_SEGMENTS
 
 # The regions of the state.
-# "whole": LATE_SINCE is the earliest time of the late events since the last review.
-TIME, STARTED, ENDED, DAY_ENDS, FLAWED, MISHAPS, NEXT_MISHAP_REVIEW, LATE_SINCE, WHOLE_SIZE = range(9)
+# "whole": SPOILT_SINCE is the earliest closing of the units that have lost an event since the last review.
+TIME, STARTED, ENDED, DAY_ENDS, FLAWED, MISHAPS, NEXT_MISHAP_REVIEW, SPOILT_SINCE, WHOLE_SIZE = range(9)
 # "standing", for each arm: the rows of the verdict's table that its findings fit, those that no longer
 # matter, and whether its verdict is another than `continue`.
 FITS, SETTLED, DECIDED, STANDING_SIZE = range(4)
@@ -143,7 +143,7 @@ class Layout:
 
     def _plan_table(self, table: Table, own: Floats) -> None:
         add, name, arms = self.regions.add, table.identity, len(self._definition.arms)
-        own[TABLE_NAME] = code(name)
+        own[TABLE_NAME], own[WINDOW] = code(name), table.window or math.inf
         own[PROGRESS] = add(("progress", name), PROGRESS_SIZE)
         own[USERS] = add(("users", name), arms, USERS_SIZE)
         own[SPLIT_SIZE] = size = SPLIT_BODY + max((test.state_size for test in self.split_tests), default=0)

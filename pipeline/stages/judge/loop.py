@@ -11,7 +11,6 @@ from stopwise.pipeline.stages.batch import (
     ABSENT,
     CLOSED,
     CROSSED,
-    LATE,
     LOST,
     OPENED,
     REPEAT,
@@ -154,8 +153,9 @@ def fold(
         )
         if flags & LOST:
             if lose(block, table, layout, x, at.STRAYS if flags & STRAY else at.FIRST_ARM + arm):
-                late = int(block[at.WHOLE]) + at.LATE_SINCE
-                block[late] = min(block[late], time if flags & LATE else math.inf)
+                if look & 1:  # its unit may have closed long ago
+                    spoilt = int(block[at.WHOLE]) + at.SPOILT_SINCE
+                    block[spoilt] = min(block[spoilt], time - x[AGE] + block[plan + at.WINDOW])
                 if note_mishap(block):
                     return i, REVIEW
             continue

@@ -121,8 +121,11 @@ class _Words:
             crossed = sum(arm["crossed"] for arm in card["arms"].values())
             return f"{crossed:,} users were seen in more than one arm"
         if "many_refused" in warnings:
-            lost = {0: "many events", 1: "an event"}.get(card["lost"], f"{card['lost']:,} events")
-            return f"{lost} could not be counted, which could change {_listed(warnings['many_refused'])}"
+            names = _listed(warnings["many_refused"])
+            if not self._standing.claims or not card["lost"]:
+                return f"too many of the events behind {names} could not be counted"
+            lost = "an event" if card["lost"] == 1 else f"{card['lost']:,} events"
+            return f"{lost} could not be counted, which could change {names}"
         if "clipping_decides" in warnings:
             names = _listed(warnings["clipping_decides"])
             return f"extreme values of {names} were cut off, by enough to change the result"

@@ -37,7 +37,7 @@ class State:
             self.row, np.pad(self.layout.plan, (0, self.layout.regions.size - len(self.layout.plan)))
         )
         self.whole[[at.TIME, at.DAY_ENDS]] = NEVER
-        self.whole[[at.STARTED, at.LATE_SINCE]] = math.inf
+        self.whole[[at.STARTED, at.SPOILT_SINCE]] = math.inf
         for table in definition.tables:
             self.progress(table)[[at.FIRST_OPENED, at.OLDER_TIME, at.NEWER_TIME]] = math.inf, NEVER, NEVER
             self.users(table)[:, at.EXPOSED_AT] = NEVER

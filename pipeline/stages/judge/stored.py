@@ -26,7 +26,7 @@ class Decision(msgspec.Struct, array_like=True):
     verdict: Verdict
     time: int
     n: int
-    lacked_events: bool = False  # some from before its time have come since
+    lacked_events: bool = False  # some of its units have since turned out to have lost events
 
 
 class Standing(msgspec.Struct, omit_defaults=True):

@@ -38,7 +38,7 @@ def review(state: State) -> list[tuple[int, Verdict]]:
         row[at.SETTLED] = _SETTLED.get(standing.verdict, 0)
         row[at.DECIDED] = standing.verdict != "continue" or bool(own.pending)
         again = again or (bool(own.pending) and standing.verdict != "stop")
-    state.whole[at.LATE_SINCE] = math.inf
+    state.whole[at.SPOILT_SINCE] = math.inf
     for table in state.definition.tables if again else ():
         state.progress(table)[at.NEXT_REVIEW :] = 0.0
     return changed
@@ -77,7 +77,7 @@ class _Review:
     def verdict(self) -> tuple[Verdict, list[Claim]]:
         """With the claims that it rests on, or that a flaw holds back."""
         standing, decision = self._standing, self._standing.decision
-        if decision and self._state.whole[at.LATE_SINCE] <= decision.time:
+        if decision and self._state.whole[at.SPOILT_SINCE] <= decision.time:
             decision.lacked_events = True
         if self._contradicted():
             return "untrustworthy", standing.claims
