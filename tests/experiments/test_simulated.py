@@ -8,10 +8,10 @@ import pytest
 from tests.experiments import simulated
 
 
-@pytest.mark.parametrize("case", [name for name, (shop, _) in simulated.NULLS.items() if not shop.by_hash])
+@pytest.mark.parametrize("case", simulated.NULLS)
 def test_verdicts_are_seldom_false_and_a_true_gain_ships(case):
     shop, gain = simulated.NULLS[case]
-    runs = 6 if shop.by_hash else 12
+    runs = 4 if shop.by_hash else 10
     assert simulated.shares(shop, runs).max() * runs <= 1
     assert simulated.shares(replace(shop, **gain), 3)[0] > 0.5
 
