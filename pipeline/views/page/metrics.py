@@ -87,7 +87,7 @@ def legend(cards: Sequence[Scorecard]) -> list[tuple[str, str]]:
         ("Lift", f"How much higher or lower a metric is than in {cards[0].control}."),
         (
             f"{level} interval",
-            "Where the true lift can be, however often you look.",
+            "Where the true lift can be, at every look.",
         ),
         *(_ROLES[role] for role in _ROLES if any(metric.role == role for metric in metrics)),
     ]

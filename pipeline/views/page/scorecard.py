@@ -19,6 +19,7 @@ _TONES: dict[str, Tone] = {
     "untrustworthy": "warning",
     "flat": "flat",
 }
+_BESIDE = 3  # verdicts of other arms in the headline
 
 
 def badge(card: Scorecard) -> Badge:
@@ -60,7 +61,7 @@ def scorecard(scene: Scene, name: str) -> View:
         "kind": "experiment",
         "name": name or "(empty)",
         "question": QUESTION,
-        "verdict": _verdict(overall, lead),
+        "verdict": _verdict(overall, lead, cards),
         "stale": scene.stale_experiment(name),
         "facts": _facts(overall, lead, found),
         "notices": [_failed(check) for check in found if not check.passed],
@@ -81,14 +82,19 @@ def scorecard(scene: Scene, name: str) -> View:
     }
 
 
-def _verdict(overall: Overall, lead: Scorecard) -> Line:
-    """It names its arm, and says what becomes of the others."""
-    label, several = overall.label, len(overall.arms) > 1
-    if overall.verdict == "ship" or (overall.verdict == "stop" and not several):
-        label += f" {lead.arm}"
-    subject = lead.arm if several and overall.verdict != "ship" else ""
-    rest = overall.headline.removeprefix(f"Ship {lead.arm}.").strip() if several else ""
-    return Line(Badge(label, badge(lead).tone), lead.reason, note=rest, subject=subject)
+def _verdict(overall: Overall, lead: Scorecard, cards: list[Scorecard]) -> Line:
+    """Beside it stand the other arms that must be turned off."""
+    several = len(cards) > 1
+    harmful = [_order(card, several) for card in cards if card is not lead and card.arm in overall.harmful]
+    return Line(_order(lead, several), lead.reason, subject=lead.arm * several, also=harmful[:_BESIDE])
+
+
+def _order(card: Scorecard, several: bool) -> Badge:
+    """What to do with an arm."""
+    own = badge(card)
+    if card.verdict in ("ship", "stop"):
+        return Badge(f"{own.label} {card.arm}", own.tone)
+    return Badge(f"{own.label} in {card.arm}", own.tone) if several and card.verdict == "early_harm" else own
 
 
 def _since(card: Scorecard) -> str:
@@ -105,7 +111,8 @@ def _when(time: datetime | None, n: int) -> str:
 
 def _facts(overall: Overall, card: Scorecard, found: list[Check]) -> list[tuple[str, Cell]]:
     window = f"their {length(card.window)}" if card.window else "their window"
-    counted = f"{overall.users:,} have finished {window}" if overall.open else ""
+    finished = f"{overall.users:,} have" if overall.users > 1 else f"{overall.users or 'none'} has"
+    counted = f"{finished} finished {window}" if overall.open else ""
     failed = sum(not check.passed for check in found)
     passed = f"{failed:,} of {len(found):,} failed" if failed else f"All {len(found):,} passed"
     return [

@@ -3,7 +3,8 @@
 import { html } from "./preact.js";
 
 export const GAUGE_HINT =
-  "A bar is the interval: the range in which the true value can still be. The dashed line is the limit, and pp means percentage points.";
+  "A bar is the interval: the range in which the true value can still be. " +
+  "The dashed line is the limit, and pp means percentage points.";
 
 const isKnown = (value) => value != null;
 
@@ -14,13 +15,15 @@ function ownRange({ estimate, lower, upper, above, below }) {
   return [low - margin, high + margin];
 }
 
-export const placeIn = ([low, high], value) => Math.min(Math.max((100 * (value - low)) / (high - low), 0), 100);
+export const placeIn = ([low, high], value) =>
+  Math.min(Math.max((100 * (value - low)) / (high - low), 0), 100);
 
 export function Gauge({ gauge, tone, range = ownRange(gauge), zero = false }) {
   const { estimate, lower, upper, above, below, margins = [] } = gauge;
   const at = (value) => placeIn(range, value);
   const stretch = (from, to) => ({ left: `${from}%`, width: `${to - from}%` });
   const [from, to] = [at(lower ?? -Infinity), at(upper ?? Infinity)];
+  const cut = `${from > 0 ? "" : "cut-left"} ${to < 100 ? "" : "cut-right"}`;
   const sided = above !== below;
   const limits = [...new Set([above, below, ...margins].filter(isKnown))].filter((limit) => limit || !zero);
   return html`
@@ -29,7 +32,7 @@ export function Gauge({ gauge, tone, range = ownRange(gauge), zero = false }) {
       ${sided && isKnown(below) && html`<i class="beyond" style=${stretch(0, at(below))} />`}
       ${zero && html`<i class="zero" style=${{ left: `${at(0)}%` }} />`}
       ${limits.map((limit) => html`<i class="limit" style=${{ left: `${at(limit)}%` }} />`)}
-      ${(isKnown(lower) || isKnown(upper)) && html`<i class="bar ${from ? "" : "cut-left"} ${to < 100 ? "" : "cut-right"}" style=${stretch(from, to)} />`}
+      ${(isKnown(lower) || isKnown(upper)) && html`<i class="bar ${cut}" style=${stretch(from, to)} />`}
       ${isKnown(estimate) && html`<i class="dot" style=${{ left: `${at(estimate)}%` }} />`}
     </span>
   `;

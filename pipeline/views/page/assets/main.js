@@ -17,7 +17,7 @@ let turn = 0;
 
 function Page({ address, frame, overview, list, detail, failure }) {
   return html`
-    <${Frame} title=${root.dataset.title} tab=${overview ? "overview" : tabOf(address)} frame=${frame} failure=${failure}>
+    <${Frame} title=${root.dataset.title} tab=${tabOf(address)} frame=${frame} failure=${failure}>
       ${overview && html`<${Overview} tabs=${overview} />`}
       ${list && html`<${List} key=${list.name} list=${list} address=${address} />`}
       ${detail && html`<${Detail} key=${linkId(itemOf(address))} detail=${detail} address=${address} />`}
@@ -42,7 +42,8 @@ function moveFocus(before, now) {
     if (before.page !== now.page) document.getElementById("results")?.scrollIntoView({ block: "nearest" });
     return;
   }
-  const row = !opened && [...document.querySelectorAll("a.row")].findLast((each) => each.dataset.item === left);
+  const row =
+    !opened && [...document.querySelectorAll("a.row")].findLast((each) => each.dataset.item === left);
   if (!row) scrollTo(0, 0);
   (row || document.querySelector("main")).focus({ preventScroll: !row });
 }

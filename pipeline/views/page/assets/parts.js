@@ -17,11 +17,16 @@ const SHAPES = {
 export const whole = new Intl.NumberFormat("en-US").format;
 export const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 
-export const Icon = ({ tone }) => html`<svg class="icon" viewBox="0 0 16 16" aria-hidden="true"><path d=${SHAPES[tone]} /></svg>`;
+export const Icon = ({ tone }) => html`
+  <svg class="icon" viewBox="0 0 16 16" aria-hidden="true"><path d=${SHAPES[tone]} /></svg>
+`;
 
-export const Badge = ({ label, tone }) => html`<span class="badge ${tone}"><${Icon} tone=${tone} /><span>${label}</span></span>`;
+export const Badge = ({ label, tone }) => html`
+  <span class="badge ${tone}"><${Icon} tone=${tone} /><span>${label}</span></span>
+`;
 
-export const Stale = ({ why }) => why && html`<span class="badge stale" title=${why}><${Icon} tone="stale" />Stale</span>`;
+export const Stale = ({ why }) =>
+  why && html`<span class="badge stale" title=${why}><${Icon} tone="stale" />Stale</span>`;
 
 // Settings and commands stand between backticks, and a date must not break at its hyphens.
 export const Prose = ({ text }) =>
@@ -30,19 +35,31 @@ export const Prose = ({ text }) =>
     return part[0] === "`" ? html`<code>${part.slice(1, -1)}</code>` : html`<time>${part}</time>`;
   });
 
-export const Reason = ({ subject, text }) => html`${subject && html`<bdi class="name">${subject}</bdi>: `}<${Prose} text=${text} />`;
+export const Reason = ({ subject, text }) => html`
+  ${subject && html`<bdi class="name">${subject}</bdi>: `}<${Prose} text=${text} />
+`;
 
-export const Cell = ({ text, note }) => html`<span class="value">${text}</span>${note && html`<span class="note">${note}</span>`}`;
+export const Note = ({ text }) => text && html`<span class="note"><${Prose} text=${text} /></span>`;
 
-export function Notice({ title, text, tone = "warning", advice, code, items = [] }) {
-  const item = (each) => html`<li><${Cell} ...${each} /></li>`;
-  const help = advice && html`<p class="advice"><${Prose} text=${advice} /></p>`;
+export const Hints = ({ texts }) => texts.map((text) => html`<p class="hint"><${Prose} text=${text} /></p>`);
+
+export const Cell = ({ text, note }) => html`<span class="value">${text}</span><${Note} text=${note} />`;
+
+export const Notices = ({ notices }) => notices.map((notice) => html`<${Notice} ...${notice} />`);
+
+function Notice({ title, text, tone = "warning", advice, code, items = [] }) {
   const head = html`<strong>${title}.</strong> <${Prose} text=${text} />`;
+  const help = advice && html`<p class="advice"><${Prose} text=${advice} /></p>`;
+  const listed = html`<ul>${items.map((each) => html`<li><${Cell} ...${each} /></li>`)}</ul>`;
   return html`
     <div class="notice ${tone}">
       <${Icon} tone=${tone} />
       <div>
-        ${items.length ? html`<details><summary>${head}</summary><ul>${items.map(item)}</ul>${help}</details>` : html`<p>${head}</p>${help}`}
+        ${
+          items.length
+            ? html`<details><summary>${head}</summary>${listed}${help}</details>`
+            : html`<p>${head}</p>${help}`
+        }
         ${code && html`<pre>${code}</pre>`}
       </div>
     </div>
@@ -50,25 +67,28 @@ export function Notice({ title, text, tone = "warning", advice, code, items = []
 }
 
 // The answer to a view's question, in large type.
-export const Answer = ({ badge, also = [], subject, text, note, stale }) => html`
-  <div class="answer ${stale ? "is-stale" : ""}">
-    <div class="verdicts">
-      ${[badge, ...also].map(({ label, tone }) => html`<p class="verdict ${tone}"><span class="disc"><${Icon} tone=${tone} /></span>${label}</p>`)}
-      <${Stale} why=${stale} />
+export function Answer({ badge, also = [], subject, text, note, stale }) {
+  const verdict = ({ label, tone }) => html`
+    <p class="verdict ${tone}"><span class="disc"><${Icon} tone=${tone} /></span>${label}</p>
+  `;
+  return html`
+    <div class="answer ${stale ? "is-stale" : ""}">
+      <div class="verdicts">${[badge, ...also].map(verdict)}<${Stale} why=${stale} /></div>
+      ${text && html`<p class="reason"><${Reason} subject=${subject} text=${text} /></p>`}
+      ${note && html`<p class="hint">${note}</p>`}
+      ${stale && html`<p class="why">${stale}</p>`}
     </div>
-    ${text && html`<p class="reason"><${Reason} subject=${subject} text=${text} /></p>`}
-    ${note && html`<p class="hint">${note}</p>`}
-    ${stale && html`<p class="why">${stale}</p>`}
-  </div>
-`;
+  `;
+}
 
 export const Section = ({ title, hint, id, children }) => html`
   <section id=${id}>
-    <header><h2>${title}</h2>${hint && html`<p class="hint"><${Prose} text=${hint} /></p>`}</header>
+    <header><h2>${title}</h2>${hint && html`<p class="hint">${hint}</p>`}</header>
     ${children}
   </section>
 `;
 
-export const Facts = ({ facts }) => html`
-  <dl class="facts">${facts.map(([name, cell]) => html`<div><dt>${name}</dt><dd><${Cell} ...${cell} /></dd></div>`)}</dl>
-`;
+export function Facts({ facts }) {
+  const fact = ([name, cell]) => html`<div><dt>${name}</dt><dd><${Cell} ...${cell} /></dd></div>`;
+  return html`<dl class="facts">${facts.map(fact)}</dl>`;
+}

@@ -28,12 +28,20 @@ function informative({ points, marks = [] }, low, high) {
   const inView = (end) => end != null && Math.abs(end - (low + high) / 2) < 0.4 * (high - low);
   const first = points.find(([, , lower, upper]) => inView(lower) || inView(upper)) ?? points[0];
   const from = Math.min(first[0] / 4, points.at(-1)[0] / 30, ...marks.map(({ n }) => n / 4));
-  return points.slice(Math.max(points.findLastIndex(([n]) => n <= from), 0));
+  return points.slice(
+    Math.max(
+      points.findLastIndex(([n]) => n <= from),
+      0,
+    ),
+  );
 }
 
 // The time of the n-th observation, between the two points around it.
 function timeAt(points, n) {
-  const i = Math.max(points.findIndex(([at]) => at >= n), 1);
+  const i = Math.max(
+    points.findIndex(([at]) => at >= n),
+    1,
+  );
   const [before, after] = [points[i - 1], points[i]];
   return before[4] + ((after[4] - before[4]) * (n - before[0])) / (after[0] - before[0] || 1);
 }
@@ -61,17 +69,28 @@ export function scales(chart, width, height) {
     text: last < 1.05 * first ? whole(n) : compact(n),
     below: elapsed > 0 && shortTime(timeAt(points, n), elapsed),
   });
-  const counts = () => (log ? logTicks(first, last, room) : evenTicks(first, last, room).values.filter(Number.isInteger));
+  const counts = () =>
+    log ? logTicks(first, last, room) : evenTicks(first, last, room).values.filter(Number.isInteger);
   const counted = `${capitalised(chart.noun)}s${log ? " (log scale)" : ""}`;
 
-  const y = (value) => Math.min(Math.max(bottom - ((value - low) / (high - low)) * (bottom - top), -1e4), 1e4);
+  const y = (value) =>
+    Math.min(Math.max(bottom - ((value - low) / (high - low)) * (bottom - top), -1e4), 1e4);
   return {
-    points, low, high, left, right, top, bottom, across, y, yTicks,
+    points,
+    low,
+    high,
+    left,
+    right,
+    top,
+    bottom,
+    across,
+    y,
+    yTicks,
     x: (n) => across(place(n)),
     xOf: (point) => across(byTime ? point[4] : place(point[0])),
     within: (value) => Math.min(Math.max(y(value), top), bottom),
     xTicks: byTime ? timeTicks(start, end, room * 1.2) : counts().map(countTick),
     xTitle: byTime ? "Time (UTC)" : elapsed > 0 ? `${counted}, and time (UTC)` : counted,
-    when: (point) => (byTime ? `${elapsed >= 6 * 86400 ? "on" : "at"} ${shortTime(point[4], elapsed)}` : `at ${whole(point[0])}`),
+    when: (point) => (byTime ? shortTime(point[4], elapsed) : `at ${whole(point[0])}`),
   };
 }

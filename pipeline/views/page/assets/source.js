@@ -19,26 +19,38 @@ async function ask(address) {
 function lookUp(address) {
   const { frame, home, lists, overview } = embedded;
   const item = itemOf(address);
-  const leftOut = (lists.monitors?.monitors ?? []).filter((monitor) => monitor.left_out);
-  const reasons = (name) => leftOut.filter((monitor) => !name || monitor.name === name).map((monitor) => monitor.left_out);
-  if (item) return { frame, detail: details.get(linkId(item)) ?? { kind: "missing", left_out: item.experiment ? [] : reasons(item.monitor) } };
+  if (item) {
+    const missing = { kind: "missing", left_out: "experiment" in item ? [] : leftOut(item.monitor) };
+    return { frame, detail: details.get(linkId(item)) ?? missing };
+  }
   if (address.view === "overview" && overview.length > 1) return { frame, overview };
   if (!Object.hasOwn(lists, address.view)) return { frame, go: home };
   const list = lists[address.view];
-  return { frame, list: { ...list, ...select(list, address), left_out: list.name === "experiments" ? [] : reasons(address.in) } };
+  const left_out = list.name === "experiments" ? [] : leftOut(address.in);
+  return { frame, list: { ...list, ...select(list, address), left_out } };
 }
+
+// What the report lacks of this monitor, or of any.
+const leftOut = (name) =>
+  (embedded.lists.monitors?.monitors ?? [])
+    .filter((monitor) => monitor.left_out && (!name || monitor.name === name))
+    .map((monitor) => monitor.left_out);
 
 const folded = (text) => text.normalize().toUpperCase().toLowerCase().replaceAll("ς", "σ");
 
 // As Listing.select does.
 function select({ items, columns, size }, { search = "", in: monitor, status, sort = "", page }) {
   const words = folded(search).split(/\s+/);
-  const matching = items.filter((item) => (!monitor || item.in === monitor) && words.every((word) => folded(item.text).includes(word)));
+  const matching = items.filter(
+    (item) => (!monitor || item.in === monitor) && words.every((word) => folded(item.text).includes(word)),
+  );
   const statuses = new Map();
   for (const item of matching) statuses.set(item.status, (statuses.get(item.status) ?? 0) + 1);
   const column = columns.find((each) => each.sort === sort.replace(/^-/, ""))?.sort;
   const place = (item) => (column && sort.startsWith("-") ? -1 : 1) * item.places[column ?? "status"];
-  const found = matching.filter((item) => !status || item.status === status).sort((a, b) => place(a) - place(b));
+  const found = matching
+    .filter((item) => !status || item.status === status)
+    .sort((a, b) => place(a) - place(b));
   const shown = Math.max(Math.min(parseInt(page) || 1, Math.ceil(found.length / size)), 1);
   const rows = found.slice((shown - 1) * size, shown * size).map((item) => item.row);
   return { total: found.length, page: shown, statuses: Object.fromEntries(statuses), rows };

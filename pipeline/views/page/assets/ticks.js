@@ -3,7 +3,8 @@
 const TIME_STEPS = [1, 5, 15, 30, 60, 300, 900, 1800, 3600, 10800, 21600, 43200, 86400];
 const DAY = 86400;
 
-export const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 4 }).format;
+export const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 4 })
+  .format;
 
 export function evenTicks(low, high, count) {
   const rough = (high - low) / count;
@@ -33,16 +34,27 @@ export function timeTicks(low, high, count) {
   const times = Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step);
   return times.map((at, i) => {
     if (step >= DAY) return { at, text: dayOf(at) };
-    return { at, text: timeOfDay(at, step < 60), below: (!i || dayOf(at) !== dayOf(times[i - 1])) && dayOf(at) };
+    return {
+      at,
+      text: timeOfDay(at, step < 60),
+      below: (!i || dayOf(at) !== dayOf(times[i - 1])) && dayOf(at),
+    };
   });
 }
 
-const dayOf = (seconds) => new Date(seconds * 1000).toLocaleDateString("en-US", { month: "short", day: "numeric", timeZone: "UTC" });
-const timeOfDay = (seconds, exact) => new Date(seconds * 1000).toISOString().split("T")[1].slice(0, exact ? 8 : 5);
+const dayOf = (seconds) =>
+  new Date(seconds * 1000).toLocaleDateString("en-US", { month: "short", day: "numeric", timeZone: "UTC" });
+const timeOfDay = (seconds, exact) =>
+  new Date(seconds * 1000)
+    .toISOString()
+    .split("T")[1]
+    .slice(0, exact ? 8 : 5);
 
 // As short as a chart of this span allows.
 export const shortTime = (seconds, span) =>
-  span >= 6 * DAY ? dayOf(seconds) : `${span >= DAY / 2 ? `${dayOf(seconds)}, ` : ""}${timeOfDay(seconds, span < 1200)}`;
+  span >= 6 * DAY
+    ? dayOf(seconds)
+    : `${span >= DAY / 2 ? `${dayOf(seconds)}, ` : ""}${timeOfDay(seconds, span < 1200)}`;
 
 export const fullTime = (seconds) => `${dayOf(seconds)}, ${timeOfDay(seconds, true)} UTC`;
 
@@ -53,7 +65,8 @@ export function quantity(value, unit, step) {
   const places = Math.min(Math.max(Math.ceil(-Math.log10(step * scale) - 1e-9), 0), 12);
   const size = Math.abs(scaled);
   let options = { minimumFractionDigits: places, maximumFractionDigits: places };
-  if (size >= 1e15 || (size && size < 1e-7)) options = { notation: "scientific", maximumSignificantDigits: 4 };
+  if (size >= 1e15 || (size && size < 1e-7))
+    options = { notation: "scientific", maximumSignificantDigits: 4 };
   else if (step * scale >= 1e5) options = { notation: "compact", maximumSignificantDigits: 6 };
   const signDisplay = unit === "points" || unit === "lift" ? "exceptZero" : "negative";
   const text = scaled.toLocaleString("en-US", { ...options, signDisplay }).replace("-", "\u2212");

@@ -1,8 +1,11 @@
-// What only the tab of incidents has.
+// How much is left of each SLO's error budget.
 
 import { href, itemHref } from "./address.js";
 import { Badge, Section, Stale } from "./parts.js";
 import { html } from "./preact.js";
+
+const BUDGET_HINT =
+  "The failures that an objective (SLO) allows over 30 days, and how many of them are left.";
 
 export function Budgets({ budgets, more }) {
   const budget = ({ link, name, about, badge, left, text, stale }) => html`
@@ -13,9 +16,10 @@ export function Budgets({ budgets, more }) {
       <span class="note">${text}</span>
     </a>
   `;
-  const all = (name) => html` <a href=${href({ view: "monitors", in: name, sort: "estimate" })}>All of ${name}</a>`;
+  const all = (name) =>
+    html` <a href=${href({ view: "monitors", in: name, sort: "estimate" })}>All of ${name}</a>`;
   return html`
-    <${Section} id="budgets" title="Error budgets" hint="The failures that an objective (SLO) allows over the last 30 days, and how many of them are left.">
+    <${Section} id="budgets" title="Error budgets" hint=${BUDGET_HINT}>
       <div class="tiles">${budgets.map(budget)}</div>
       ${more.length > 0 && html`<p class="hint">These have the least left.${more.map(all)}</p>`}
     <//>
