@@ -88,6 +88,17 @@ class Experiments(Listing[Overall]):
         )
         return Line(first, f"{text}.", also=others)
 
+    def overview(self) -> View:
+        """An only experiment shows the scorecard of its foremost arm, in place of a row."""
+        if len(self.items) != 1:
+            return super().overview()
+        own = scorecard(self.scene, self.items[0].name)
+        return self._summary(own["verdict"], ()) | {
+            "link": {"experiment": self.items[0].name},
+            "stale": own["stale"],
+            "arm": own["arms"][0],
+        }
+
     def extras(self) -> View:
         found = sorted(self.scene.board.experiments.unlisted, key=lambda each: (-each.n, each.experiment))
         notices = [

@@ -4,7 +4,7 @@ import heapq
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -14,6 +14,7 @@ from stopwise.pipeline.views.page.scene import Scene
 T = TypeVar("T")
 
 PAGE = 50  # rows
+_FOREMOST = 4  # rows in the overview
 
 
 def folded(text: str) -> str:
@@ -80,12 +81,13 @@ class Listing(ABC, Generic[T]):
         """Its row where there are no columns, and so no cells."""
         return self.row(item)
 
-    def overview(self) -> Line:
-        return self.answer()
+    def overview(self) -> View:
+        """Its part of the overview."""
+        return self._summary(self.answer(), self.items)
 
-    def foremost(self, most: int) -> list[T]:
-        """For the overview."""
-        return heapq.nsmallest(most, self.items, key=self.order("status"))
+    def _summary(self, answer: Line, items: Iterable[T]) -> View:
+        rows = list(map(self.brief, heapq.nsmallest(_FOREMOST, items, key=self.order("status"))))
+        return {"name": self.name, "question": self.question, "answer": answer, "rows": rows}
 
     def heading(self) -> View:
         return {

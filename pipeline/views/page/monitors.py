@@ -1,6 +1,5 @@
 """The tab of all monitors and their keys."""
 
-import heapq
 import math
 import unicodedata
 from collections import Counter
@@ -116,10 +115,6 @@ class Monitors(Listing[Entry]):
             link, key_name(item.fields) or name, " · ".join(about), lines, [size], self.scene.stale(item)
         )
 
-    def foremost(self, most: int) -> list[Entry]:
-        entries = (entry for panel in self.own for entry in panel.entries.values())
-        return heapq.nsmallest(most, entries, key=self.order("status"))
-
     def answer(self, panels: list[Panel] | None = None) -> Line:
         tones: Counter[Tone] = Counter()
         labels: Counter[tuple[int, str]] = Counter()
@@ -146,8 +141,9 @@ class Monitors(Listing[Entry]):
         limited = any(panel.question.limited for panel in panels)
         return Badge("Nothing has been shown past its limit" if limited else "Estimates so far", "open")
 
-    def overview(self) -> Line:
-        return self.answer(self.own)
+    def overview(self) -> View:
+        entries = (entry for panel in self.own for entry in panel.entries.values())
+        return self._summary(self.answer(self.own), entries)
 
     def extras(self) -> View:
         return {"monitors": list(map(self._about, self.scene.board.panels.values()))}

@@ -14,7 +14,6 @@ from stopwise.pipeline.views.page.scene import Scene
 
 # The parameter that names an item, and the tab that can open it.
 _OPENERS = {"experiment": "experiments", "release": "releases", "monitor": "monitors"}
-_FOREMOST = 4  # rows of each tab in the overview
 
 
 class Site:
@@ -71,12 +70,4 @@ class Site:
         return {"view": tab.name} | (tab.row(tab.items[0]).link if alone else {})
 
     def _overview(self) -> list[View]:
-        return [
-            {
-                "name": tab.name,
-                "question": tab.question,
-                "answer": tab.overview(),
-                "rows": list(map(tab.brief, tab.foremost(_FOREMOST))),
-            }
-            for tab in self._leading
-        ]
+        return [tab.overview() for tab in self._leading]

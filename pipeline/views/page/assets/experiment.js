@@ -42,7 +42,7 @@ export function Experiment({ question, verdict, stale, facts, notices, arms, leg
   `;
 }
 
-const scoresOf = ({ metrics }) =>
+export const scoresOf = ({ metrics }) =>
   metrics.flatMap(({ score, early, early_first }) => [
     score,
     ...(early_first ? early.map((look) => ({ ...look, indented: true })) : []),

@@ -1,20 +1,28 @@
 // Each tab's answer, with its most urgent rows.
 
-import { href } from "./address.js";
+import { href, itemHref } from "./address.js";
+import { scoresOf } from "./experiment.js";
 import { Answer } from "./parts.js";
 import { html } from "./preact.js";
 import { Rows } from "./rows.js";
+import { Scores, scoresRange } from "./scores.js";
 
 export const Overview = ({ tabs }) => html`
-  <div class="overview">
-    ${tabs.map(
-      ({ name, question, answer, rows }) => html`
-      <section class="card hero" key=${name} id=${name}>
-        <header><h2 class="question">${question}</h2><a href=${href({ view: name })}>All ${name}</a></header>
-        <${Answer} ...${answer} />
-        ${rows.length > 0 && html`<${Rows} rows=${rows} />`}
-      </section>
-    `,
-    )}
-  </div>
+  <div class="overview">${tabs.map((tab) => html`<${Summary} key=${tab.name} ...${tab} />`)}</div>
 `;
+
+// An only experiment comes with its `link` and an `arm`.
+function Summary({ name, question, answer, rows, link, arm, stale }) {
+  const scores = arm && scoresOf(arm);
+  const more = link
+    ? html`<a href=${itemHref(link)}>All about <bdi>${link.experiment}</bdi></a>`
+    : html`<a href=${href({ view: name })}>All ${name}</a>`;
+  return html`
+    <section class="card hero ${stale ? "is-stale" : ""}" id=${name}>
+      <header><h2 class="question">${question}</h2>${more}</header>
+      <${Answer} ...${answer} stale=${stale} />
+      ${rows.length > 0 && html`<${Rows} rows=${rows} />`}
+      ${arm && html`<${Scores} arm=${arm} title="Metric" scores=${scores} range=${scoresRange(scores)} />`}
+    </section>
+  `;
+}
