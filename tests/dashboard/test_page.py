@@ -417,6 +417,39 @@ def test_a_scorecard_draws_each_interval_against_zero_and_the_margin(tab, saved)
     ]
 
 
+SHOP = """
+[units.visitors]
+id = "user"
+key = ["test"]
+arm = "arm"
+window = "1h"
+fields.won = { take = "any", where = "won == 1" }
+[metrics.wins]
+value = "won"
+[experiments.shop]
+split = { old = 1, win = 1, lose = 1 }
+goals = ["wins"]
+"""
+
+
+def test_the_report_of_a_run_has_the_terminals_scorecard_and_each_days_result(tab, run):
+    every = {"old": 3, "win": 1, "lose": 99}
+    events = [
+        {"user": f"{arm}{i}", "test": "shop", "arm": arm, "won": int(i % every[arm] == 0), "at": at(20 * i)}
+        for i in range(1, 360)
+        for arm in every
+    ]
+    summary, address = run(TIMED + SHOP, events)
+    tab.goto(address)
+    expect(tab.locator(".verdict")).to_have_text(["Ship win", "Stop lose"])
+    for row in tab.locator(".scorecard tbody tr").all():
+        figures = " ".join(row.locator(".mean, .lift > span, .badge").all_inner_texts())
+        assert figures.lower().replace("\N{MINUS SIGN}", "-") in summary
+    expect(tab.locator(".scorecard .finding .badge")).to_have_text(["Better", "Worse"])
+    assert all(path.get_attribute("d").count("L") >= 5 for path in tab.locator(".estimate").all())
+    expect(tab.locator(".mark text")).to_contain_text(["Ship", "Stop"])
+
+
 def test_old_results_are_stale_in_the_header_and_on_each_row(tab, serve):
     feed = Feed(now=time.time() - 400).send(requests("v1", 500) + requests("v2", 500)).wait(4000)
     assert "stale" in feed.ask().reason

@@ -8,12 +8,23 @@ from functools import cached_property
 from typing import Any
 
 from stopwise.pipeline.views.page.listing import Listing, folded
+from stopwise.pipeline.views.page.metrics import goal_lift
 from stopwise.pipeline.views.page.parts import Badge, Cell, Column, Line, Link, Notice, Row, Tone, View
-from stopwise.pipeline.views.page.scorecard import QUESTION, age, lines, remaining, scorecard
+from stopwise.pipeline.views.page.scorecard import (
+    QUESTION,
+    age,
+    badge,
+    lead_first,
+    remaining,
+    scorecard,
+    verdict,
+)
 from stopwise.pipeline.views.verdicts import unlisted
-from stopwise.pipeline.views.verdicts.experiment import Overall
-from stopwise.pipeline.views.wording.numbers import count, listed
+from stopwise.pipeline.views.verdicts.experiment import HARMFUL, Overall
+from stopwise.pipeline.views.verdicts.scorecard import Scorecard
+from stopwise.pipeline.views.wording.numbers import count
 
+_ARMS = 3  # in a row
 _UNLISTED = 10  # that are shown
 
 
@@ -22,10 +33,12 @@ class Experiments(Listing[Overall]):
     columns = (
         Column("name", "Experiment"),
         Column("status", "Verdict"),
+        Column("lift", "Lift in the goal", falling=True),
         Column("users", "Users", falling=True),
         Column("age", "Age", falling=True),
         Column("left", "Days left"),
     )
+    has_figures = True
 
     @property
     def present(self) -> bool:
@@ -40,11 +53,16 @@ class Experiments(Listing[Overall]):
         orders: dict[str, Callable[[Overall], Any]] = {
             "name": self.text,
             "status": lambda item: item.order,
-            "users": lambda item: -item.users - item.open,
+            "lift": self._by_lift,
+            "users": lambda item: -item.users,
             "age": lambda item: -(item.days or 0),
             "left": lambda item: math.inf if item.days_left is None else item.days_left,
         }
         return lambda item: (orders[sort](item), item.name)
+
+    def _by_lift(self, item: Overall) -> float:
+        lift = goal_lift(self._cards(item)[0])
+        return -(lift.gauge.estimate or 0) if lift and lift.gauge else math.inf
 
     def text(self, item: Overall) -> str:
         return folded(" ".join([item.name, *(arm.arm for arm in item.arms)]))
@@ -52,15 +70,19 @@ class Experiments(Listing[Overall]):
     def status(self, item: Overall) -> str:
         return item.label
 
+    def _cards(self, item: Overall) -> list[Scorecard]:
+        return lead_first(item, self.scene.board.experiments.cards(item.name))
+
     def row(self, item: Overall) -> Row:
-        cells = [Cell(f"{item.users + item.open:,}"), Cell(age(item)), Cell(remaining(item).text)]
-        cards = self.scene.board.experiments.cards(item.name)
+        lead, *others = self._cards(item)
+        shown = [lead, *(card for card in others if card.verdict in HARMFUL)][:_ARMS]
+        waiting = f"+{item.open:,} to come" if item.open and not item.ended else ""
         return Row(
             {"experiment": item.name},
             item.name or "(empty)",
-            f"{listed([card.arm for card in cards], 3)} against {cards[0].control}",
-            lines(item, harmful_only=True),
-            cells,
+            count(len(item.arms) + 1, "arm"),
+            [Line(badge(card), card.reason, goal_lift(card), subject=card.arm) for card in shown],
+            [Cell(f"{item.users:,}", waiting), Cell(age(item)), Cell(remaining(item).text)],
             self.scene.stale_experiment(item.name),
         )
 
@@ -71,13 +93,11 @@ class Experiments(Listing[Overall]):
         if not self.items:
             return Line(Badge("No results yet", "open"), "No experiment in the log is in the configuration.")
         if len(self.items) == 1:
-            return Line(lines(self.items[0])[0].badge, self.items[0].headline)
-        running = [item for item in self.items if not item.ended] or self.items
-        verdicts = Counter(item.verdict for item in running)
-        harmful = sum(bool(item.harmful) for item in running)
+            return verdict(self.items[0], self._cards(self.items[0]))
+        verdicts = Counter(item.verdict for item in self.items)
         actions: list[tuple[int, str, Tone]] = [
             (verdicts["ship"], "to ship", "good"),
-            (harmful, "doing harm", "bad"),
+            (self.urgent(), "doing harm", "bad"),
             (verdicts["untrustworthy"], "not to trust", "warning"),
         ]
         badges = [Badge(f"{number:,} {what}", tone) for number, what, tone in actions if number]
@@ -97,6 +117,7 @@ class Experiments(Listing[Overall]):
             "link": {"experiment": self.items[0].name},
             "stale": own["stale"],
             "arm": own["arms"][0],
+            "legend": own["legend"],
         }
 
     def extras(self) -> View:

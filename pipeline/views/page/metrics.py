@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from stopwise.pipeline.views.page.charts import Chart, Limit, Mark, plotted
 from stopwise.pipeline.views.page.parts import Badge, Cell, Gauge, Part, Tone, View, capitalised
 from stopwise.pipeline.views.verdicts.rows import MetricRow, metric_rows, withheld
@@ -50,6 +52,16 @@ def arm_view(card: Scorecard, history: Sequence[Scorecard], verdicts: list[tuple
         "confidence": confidence(card.alpha),
         "metrics": metrics,
     }
+
+
+def goal_lift(card: Scorecard) -> Cell | None:
+    """That of its first goal, with the interval drawn against zero."""
+    goal = next((metric for metric in card.metrics if metric.role == "goal"), None)
+    if not goal or not goal.n or withheld(card, goal):
+        return None
+    (row,) = metric_rows(replace(card, metrics=(replace(goal, early=(), segments=()),)))
+    gauge = Gauge(goal.lift, goal.lift_lower, goal.lift_upper, 0.0, 0.0) if _has_lift(goal) else None
+    return Cell(row.lift, row.interval, gauge)
 
 
 def _score(card: Scorecard, metric: MetricResult, figures: Figures, row: MetricRow, about: str = "") -> Score:
@@ -113,7 +125,7 @@ def _chart(
     if len(points) < 2:
         return None
     above, below, others = _margins(metric) if relative else (None, None, ())
-    limits = [Limit(0, "no change")]
+    limits = [Limit(0, "")]
     limits += [Limit(above, f"margin {number(above, 'lift')}", "above")] if above else []
     limits += [Limit(below, f"margin {number(below, 'lift')}", "below")] if below else []
     marks = [

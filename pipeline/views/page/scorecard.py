@@ -7,7 +7,7 @@ from stopwise.pipeline.views.page.metrics import arm_view, legend
 from stopwise.pipeline.views.page.parts import Badge, Cell, Line, Notice, Tone, View
 from stopwise.pipeline.views.page.scene import Scene
 from stopwise.pipeline.views.verdicts.checks import Check, checks, phases, remarks
-from stopwise.pipeline.views.verdicts.experiment import ArmVerdict, Overall, arm_label, days_left
+from stopwise.pipeline.views.verdicts.experiment import Overall, arm_label, days_left
 from stopwise.pipeline.views.verdicts.scorecard import Scorecard
 from stopwise.pipeline.views.wording.numbers import UNKNOWN, count, duration, length, minute
 
@@ -26,15 +26,16 @@ def badge(card: Scorecard) -> Badge:
     return Badge(arm_label(card), _TONES.get(card.verdict, "open"))
 
 
-def lines(overall: Overall, harmful_only: bool = False) -> list[Line]:
+def lead_first(overall: Overall, cards: list[Scorecard]) -> list[Scorecard]:
     """The arm that gives the experiment its verdict, and then the others."""
-    lead = next(a for a in overall.arms if a.verdict == overall.verdict and overall.winner in (None, a.arm))
-    others = [a for a in overall.arms if a is not lead and (a.arm in overall.harmful or not harmful_only)]
-    return [_line(arm, named=len(overall.arms) > 1) for arm in (lead, *others)]
+    lead = next(c for c in cards if c.verdict == overall.verdict and overall.winner in (None, c.arm))
+    return sorted(cards, key=lambda card: card is not lead)
 
 
-def _line(arm: ArmVerdict, named: bool) -> Line:
-    return Line(Badge(arm.label, _TONES.get(arm.verdict, "open")), arm.reason, subject=arm.arm * named)
+def users(overall: Overall, window: float | None) -> Cell:
+    """After the end, those whose window was still open will never count."""
+    waiting = f"and {overall.open:,} in their first {length(window)}" if window else ""
+    return Cell(f"{overall.users:,}", waiting if overall.open and not overall.ended else "")
 
 
 def age(overall: Overall) -> str:
@@ -53,15 +54,15 @@ def remaining(overall: Overall) -> Cell:
 
 def scorecard(scene: Scene, name: str) -> View:
     experiments = scene.board.experiments
-    cards, overall = experiments.cards(name), experiments.overall(name)
-    found, history, verdicts = checks(cards), experiments.history(name), experiments.verdicts(name)
-    lead = next(c for c in cards if c.verdict == overall.verdict and overall.winner in (None, c.arm))
-    cards.sort(key=lambda card: card is not lead)
+    overall = experiments.overall(name)
+    cards = lead_first(overall, experiments.cards(name))
+    lead, found = cards[0], checks(experiments.cards(name))
+    history, verdicts = experiments.history(name), experiments.verdicts(name)
     return {
         "kind": "experiment",
         "name": name or "(empty)",
         "question": QUESTION,
-        "verdict": _verdict(overall, lead, cards),
+        "verdict": verdict(overall, cards),
         "stale": scene.stale_experiment(name),
         "facts": _facts(overall, lead, found),
         "notices": [_failed(check) for check in found if not check.passed],
@@ -82,11 +83,14 @@ def scorecard(scene: Scene, name: str) -> View:
     }
 
 
-def _verdict(overall: Overall, lead: Scorecard, cards: list[Scorecard]) -> Line:
-    """Beside it stand the other arms that must be turned off."""
-    several = len(cards) > 1
-    harmful = [_order(card, several) for card in cards if card is not lead and card.arm in overall.harmful]
-    return Line(_order(lead, several), lead.reason, subject=lead.arm * several, also=harmful[:_BESIDE])
+def verdict(overall: Overall, cards: list[Scorecard]) -> Line:
+    """Beside it stand the other arms that must be turned off. `cards` has the leading one first."""
+    lead, several = cards[0], len(cards) > 1
+    harmful = [_order(card, several) for card in cards[1:] if card.arm in overall.harmful]
+    order = _order(lead, several)
+    subject = lead.arm if several and order == badge(lead) else ""
+    others = overall.headline.removeprefix(f"{order.label}.").strip() if several and not harmful else ""
+    return Line(order, lead.reason, note=others, subject=subject, also=harmful[:_BESIDE])
 
 
 def _order(card: Scorecard, several: bool) -> Badge:
@@ -110,13 +114,10 @@ def _when(time: datetime | None, n: int) -> str:
 
 
 def _facts(overall: Overall, card: Scorecard, found: list[Check]) -> list[tuple[str, Cell]]:
-    window = f"their {length(card.window)}" if card.window else "their window"
-    finished = f"{overall.users:,} have" if overall.users > 1 else f"{overall.users or 'none'} has"
-    counted = f"{finished} finished {window}" if overall.open else ""
     failed = sum(not check.passed for check in found)
     passed = f"{failed:,} of {len(found):,} failed" if failed else f"All {len(found):,} passed"
     return [
-        ("Users", Cell(f"{overall.users + overall.open:,}", counted)),
+        ("Users counted", users(overall, card.window)),
         ("Age", Cell(age(overall), f"since {minute(card.started_at)[:10]}" if card.started_at else "")),
         ("Days left", remaining(overall)),
         *([("Data checks", Cell(passed))] if found else []),

@@ -142,7 +142,7 @@ function Limit({
   const shade = html`<rect class="beyond" x=${left} width=${right - left} y=${from} height=${to - from} />`;
   return html`
     ${beyond && !onLeft && shade}
-    <line class="limit" x1=${left} x2=${right} y1=${y(at)} y2=${y(at)} />
+    <line class=${at || label ? "limit" : "zero"} x1=${left} x2=${right} y1=${y(at)} y2=${y(at)} />
     <text class="limit-label ${anchor}" x=${x} y=${y(at) + (under ? 15 : -7)}>${label}</text>
   `;
 }

@@ -3,7 +3,7 @@
 import { ChartCard } from "./chart.js";
 import { Answer, Badge, Facts, Hints, Icon, Notices, Prose, Section } from "./parts.js";
 import { html, useState } from "./preact.js";
-import { Scores, scoresRange } from "./scores.js";
+import { Scores, scoresRange, Terms } from "./scores.js";
 
 // `few` is the most rows that show without being asked for.
 const SEGMENTS = {
@@ -23,7 +23,9 @@ const EARLY_LOOKS = {
 
 export function Experiment({ question, verdict, stale, facts, notices, arms, legend, ...rest }) {
   const range = scoresRange(arms.flatMap(scoresOf));
-  const term = ([name, meaning]) => html`<div><dt>${name}.</dt> <dd>${meaning}</dd></div>`;
+  const [first, ...others] = arms.map(
+    (arm) => html`<${Scorecard} key=${arm.arm} arm=${arm} range=${range} stale=${stale} />`,
+  );
   return html`
     <section class="card hero split">
       <div>
@@ -33,8 +35,9 @@ export function Experiment({ question, verdict, stale, facts, notices, arms, leg
       <${Facts} facts=${facts} />
     </section>
     <${Notices} notices=${notices} />
-    ${arms.map((arm) => html`<${Scorecard} key=${arm.arm} arm=${arm} range=${range} stale=${stale} />`)}
-    <dl class="legend">${legend.map(term)}</dl>
+    ${first}
+    <${Terms} terms=${legend} />
+    ${others}
     <div class="tiles wide"><${Checks} ...${rest} /><${Phases} ...${rest} /></div>
     <${OverTime} arms=${arms} />
     <${Breakdown} arms=${arms} ...${SEGMENTS} />

@@ -2,9 +2,18 @@
 
 import { html } from "./preact.js";
 
-export const GAUGE_HINT =
-  "A bar is the interval: the range in which the true value can still be. " +
-  "The dashed line is the limit, and pp means percentage points.";
+// What the figures and gauges of these rows mean.
+export function gaugeHint(rows) {
+  const figures = rows.flatMap(({ lines }) => lines.map(({ figure }) => figure)).filter(Boolean);
+  const bars =
+    "A bar is the range in which the true value can still be. The dashed line is the limit, or zero.";
+  const points = "A change in a rate is in percentage points (pp).";
+  const needed = [
+    figures.some(({ gauge }) => gauge) && bars,
+    figures.some(({ text }) => /pp$/.test(text)) && points,
+  ];
+  return needed.filter(Boolean).join(" ");
+}
 
 const isKnown = (value) => value != null;
 

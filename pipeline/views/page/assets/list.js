@@ -3,7 +3,7 @@
 import { href } from "./address.js";
 import { Budgets } from "./budgets.js";
 import { Filters, Pages, Sorter } from "./controls.js";
-import { GAUGE_HINT } from "./gauge.js";
+import { gaugeHint } from "./gauge.js";
 import { Answer, Badge, Hints, Note, Notices, Section } from "./parts.js";
 import { html } from "./preact.js";
 import { Rows } from "./rows.js";
@@ -13,6 +13,7 @@ const HISTORY_HINT = "The start and end are estimates. An alarm comes only once 
 
 export function List({ list, address }) {
   const { name, question, answer, rows, firing = [], budgets = [], monitors, unlisted = [] } = list;
+  const hint = gaugeHint(rows);
   const results = html`<${Results} list=${list} address=${address} />`;
   return html`
     <section class="card hero">
@@ -22,7 +23,7 @@ export function List({ list, address }) {
     </section>
     ${budgets.length > 0 && html`<${Budgets} budgets=${budgets} more=${list.objectives} />`}
     ${name === "incidents" ? html`<${Section} title="History" hint=${HISTORY_HINT}>${results}<//>` : results}
-    ${rows.some(({ lines }) => lines[0].figure?.gauge) && html`<p class="hint">${GAUGE_HINT}</p>`}
+    ${hint && html`<p class="hint">${hint}</p>`}
     <${Notices} notices=${unlisted} />
     ${monitors && html`<${MonitorList} monitors=${monitors} />`}
   `;

@@ -5,14 +5,14 @@ import { scoresOf } from "./experiment.js";
 import { Answer } from "./parts.js";
 import { html } from "./preact.js";
 import { Rows } from "./rows.js";
-import { Scores, scoresRange } from "./scores.js";
+import { Scores, scoresRange, Terms } from "./scores.js";
 
 export const Overview = ({ tabs }) => html`
   <div class="overview">${tabs.map((tab) => html`<${Summary} key=${tab.name} ...${tab} />`)}</div>
 `;
 
-// An only experiment comes with its `link` and an `arm`.
-function Summary({ name, question, answer, rows, link, arm, stale }) {
+// An only experiment comes with its `link`, an `arm` and a `legend`.
+function Summary({ name, question, answer, rows, link, arm, legend, stale }) {
   const scores = arm && scoresOf(arm);
   const more = link
     ? html`<a href=${itemHref(link)}>All about <bdi>${link.experiment}</bdi></a>`
@@ -23,6 +23,7 @@ function Summary({ name, question, answer, rows, link, arm, stale }) {
       <${Answer} ...${answer} stale=${stale} />
       ${rows.length > 0 && html`<${Rows} rows=${rows} />`}
       ${arm && html`<${Scores} arm=${arm} title="Metric" scores=${scores} range=${scoresRange(scores)} />`}
+      ${arm && html`<${Terms} terms=${legend} />`}
     </section>
   `;
 }

@@ -1,12 +1,13 @@
 // The view of one release.
 
 import { ChartCard } from "./chart.js";
-import { GAUGE_HINT } from "./gauge.js";
+import { gaugeHint } from "./gauge.js";
 import { Answer, Notices, Section } from "./parts.js";
 import { html } from "./preact.js";
 import { Rows } from "./rows.js";
 
 export function Release({ question, verdict, stale, notices, columns, guardrails, more }) {
+  const rows = guardrails.map(({ row }) => row);
   const charts = guardrails
     .filter(({ chart }) => chart)
     .map(({ row, about, chart }) => html`<${ChartCard} name=${row.name} about=${about} chart=${chart} />`);
@@ -15,9 +16,9 @@ export function Release({ question, verdict, stale, notices, columns, guardrails
       <p class="question">${question}</p>
       <${Answer} ...${verdict} stale=${stale} />
     </section>
-    <${Section} id="guardrails" title="Guardrails" hint="What broke comes first. ${GAUGE_HINT}">
+    <${Section} id="guardrails" title="Guardrails" hint="What broke comes first. ${gaugeHint(rows)}">
       <div class="card ${stale ? "is-stale" : ""}">
-        <${Rows} rows=${guardrails.map(({ row }) => row)} columns=${columns} figures />
+        <${Rows} rows=${rows} columns=${columns} figures />
       </div>
       ${more && html`<p class="hint">${more}</p>`}
     <//>

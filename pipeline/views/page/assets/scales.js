@@ -56,7 +56,7 @@ export function scales(chart, width, height) {
   const { step, values } = evenTicks(low, high, height / 56);
   const yTicks = values.map((at) => ({ at, text: quantity(at, chart.unit, step) }));
   const left = 12 + 7 * Math.max(...yTicks.map(({ text }) => text.length), 1);
-  const [right, top, bottom] = [width - 12, 26, height - (elapsed > 0 ? 52 : 40)];
+  const [right, top] = [width - 12, 26];
 
   const last = points.at(-1)[0];
   const first = points[0][0] < last ? points[0][0] : last / 2;
@@ -72,6 +72,9 @@ export function scales(chart, width, height) {
   const counts = () =>
     log ? logTicks(first, last, room) : evenTicks(first, last, room).values.filter(Number.isInteger);
   const counted = `${capitalised(chart.noun)}s${log ? " (log scale)" : ""}`;
+
+  const xTicks = byTime ? timeTicks(start, end, room * 1.2) : counts().map(countTick);
+  const bottom = height - (xTicks.some(({ below }) => below) ? 52 : 40);
 
   const y = (value) =>
     Math.min(Math.max(bottom - ((value - low) / (high - low)) * (bottom - top), -1e4), 1e4);
@@ -89,7 +92,7 @@ export function scales(chart, width, height) {
     x: (n) => across(place(n)),
     xOf: (point) => across(byTime ? point[4] : place(point[0])),
     within: (value) => Math.min(Math.max(y(value), top), bottom),
-    xTicks: byTime ? timeTicks(start, end, room * 1.2) : counts().map(countTick),
+    xTicks,
     xTitle: byTime ? "Time (UTC)" : elapsed > 0 ? `${counted}, and time (UTC)` : counted,
     when: (point) => (byTime ? shortTime(point[4], elapsed) : `at ${whole(point[0])}`),
   };

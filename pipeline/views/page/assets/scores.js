@@ -55,3 +55,8 @@ export function Scores({ arm, title, scores, range }) {
     </table>
   `;
 }
+
+export function Terms({ terms }) {
+  const term = ([name, meaning]) => html`<div><dt>${name}.</dt> <dd>${meaning}</dd></div>`;
+  return html`<dl class="legend">${terms.map(term)}</dl>`;
+}
