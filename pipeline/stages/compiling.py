@@ -1,17 +1,41 @@
 """Compiling the kernels of event time and the keyed stages, since their first use would take seconds."""
 
+from functools import cache
+
 import msgspec
 import numpy as np
 
 from stopwise.pipeline.columns.column import ListColumn
 from stopwise.pipeline.columns.event_times import read_times
 from stopwise.pipeline.columns.events import Events
-from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.clock import NEVER, SECOND
+from stopwise.pipeline.config.load import Config, parse_config
+from stopwise.pipeline.stages.gather.table import Gather
+from stopwise.pipeline.stages.judge.judge import Judge
+from stopwise.pipeline.stages.keyed import Changes
+from stopwise.pipeline.stages.route import route
+from stopwise.pipeline.stages.selection import Times
 from stopwise.pipeline.stages.lateness import Lateness
 from stopwise.pipeline.stages.progress import Progress
 from stopwise.pipeline.stages.repeats.seen import SLOT_BYTES, Seen
 from stopwise.pipeline.stages.topology import stages_of
 from stopwise.pipeline.stages.watermark import Patience
+
+_SAMPLE = """
+[units.users]
+id = "user"
+arm = "arm"
+window = "1s"
+fields.x = { take = "sum", value = "x" }
+
+[metrics.x]
+value = "x"
+cap = 0.99
+
+[experiments.sample]
+split = { a = 1, b = 1 }
+goals = ["x"]
+"""
 
 
 def compile_stages(config: Config) -> None:
@@ -30,3 +54,21 @@ def compile_stages(config: Config) -> None:
         Lateness(source).arrive(times, 0, Patience())
         if source.is_units:
             events.hashes("sample")
+    if config.experiments:
+        _compile_experiments()
+
+
+@cache
+def _compile_experiments() -> None:
+    """All experiments share their kernels, so any will do."""
+    config, users = parse_config(_SAMPLE), range(64)
+    columns = {"user": users, "arm": ["ab"[user % 2] for user in users], "x": [user % 3 for user in users]}
+    events = Events(len(users), {name: ListColumn(list(values)) for name, values in columns.items()})
+    assert config.experiments
+    gather, judge = Gather(config.sources[0]), Judge(config.experiments)
+    (entries,) = route((), events, Times(np.arange(len(users)), {}), config.sources).batches
+    gather.add(entries, NEVER)
+    for output in gather.advance(SECOND * 60):
+        for batch in output.route([config.experiments], config.input)[0] if isinstance(output, Changes) else ():
+            judge.apply(batch)
+    judge.updates("sample")

@@ -57,6 +57,11 @@ class Keys:
         self._census = census
         self._survey = Survey(self._checks, self.table, self.tallies, self.rows, self.updates)
 
+    @property
+    def bytes_each(self) -> int:
+        """About how large a key's state is."""
+        return int(self.table.states[0].nbytes)
+
     def require_fit(self, batch: Batch) -> None:
         columns = self.monitor.method.columns
         wide_enough = batch.values.shape[1] == sum(column.size for column in columns)
@@ -343,6 +348,9 @@ def parse_state_key(state_key: bytes) -> tuple[str, int, str]:
         raise StateError(f"{state_key!r:.80} is not the key of a stopwise state") from None
 
 
+Kept = Keys | Judge  # the keys of one reader
+
+
 class Fold:
     """The keys of one shard, or all the keys where there are no shards.
 
@@ -357,12 +365,12 @@ class Fold:
         self.experiments = next(judges, None)
 
     @property
-    def all(self) -> dict[tuple[str, int], Keys | Judge]:
+    def all(self) -> dict[tuple[str, int], Kept]:
         """By name and revision."""
         judge = self.experiments
         return {**self.monitors, **({(judge.monitor.name, judge.monitor.revision): judge} if judge else {})}
 
-    def _of(self, name: str, revision: int) -> Keys | Judge | None:
+    def _of(self, name: str, revision: int) -> Kept | None:
         return self.monitors.get((name, revision)) or self.all.get((name, revision))
 
     def apply(self, batch: Batch, now: float = 0.0, generation: int = 0) -> Applied:

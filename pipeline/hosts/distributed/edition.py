@@ -50,7 +50,8 @@ class Edition(msgspec.Struct, dict=True):
 
     @cached_property
     def experiments(self) -> Experiments | None:
-        return stored_experiments(self.definitions.experiments)
+        found = stored_experiments(self.definitions.experiments)
+        return found if found and found.sources else None
 
     def source(self, owner: Owner) -> Source | None:
         table = self.definitions.sources.get(owner)

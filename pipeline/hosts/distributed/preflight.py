@@ -13,7 +13,7 @@ def require_runnable(config: Config) -> None:
     """What can be told without a broker."""
     config.require_windows("`stopwise serve`")
     Decoder(config)  # fails if it lacks a library or a secret
-    require_room(config.monitors)
+    require_room(config.folded)
 
 
 def require_compatible(config: Config, cluster: Cluster, meta: Meta, clock: Clock) -> Sizes:
@@ -25,5 +25,5 @@ def require_compatible(config: Config, cluster: Cluster, meta: Meta, clock: Cloc
         meta.check_layout()
     at_start(config, meta, clock)
     sizes = topics.check_topics(cluster, config.kafka)
-    require_room(config.monitors, config.kafka.topic("state"), sizes.state)
+    require_room(config.folded, config.kafka.topic("state"), sizes.state)
     return sizes

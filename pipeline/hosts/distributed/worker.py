@@ -156,6 +156,7 @@ class Worker(Collector):
             self.outbox,
             self.settle,
         )
+        self._follower = Follower(shared, cluster, self._get_ready)
         with self._starting:
             if not self._stopping.is_set():
                 tasks = self._new_tasks(shared)
@@ -164,9 +165,7 @@ class Worker(Collector):
                     task.start()
                 self._tasks = tasks
                 self.started.set()
-                self._clock.start(
-                    "changes", partial(self._follow, Follower(shared, cluster, self._get_ready))
-                )
+                self._clock.start("changes", self._follow)
 
     def _get_ready(self, config: Config) -> None:
         for monitor in config.monitors:
@@ -174,9 +173,9 @@ class Worker(Collector):
         compile_stages(config)
         self.metrics.expect(monitor.name for monitor in config.monitors)
 
-    def _follow(self, follower: Follower) -> None:
+    def _follow(self) -> None:
         try:
-            follower.run(lambda: self._tasks, self._stopping)
+            self._follower.run(lambda: self._tasks, self._stopping)
         except Exception as error:
             if not self._stopping.is_set():
                 self._error = error
@@ -187,7 +186,7 @@ class Worker(Collector):
         for topic in topics.create_inputs(cluster, settings):
             log.warning("the input topic %s did not exist, so it was created", topic)
         configs = dict(self.topic_configs)
-        if (largest := max(map(record_bytes, config.monitors), default=0)) > MAX_MESSAGE_BYTES:
+        if (largest := max(record_bytes(config.folded).values(), default=0)) > MAX_MESSAGE_BYTES:
             configs["state"] = {**configs["state"], "max.message.bytes": largest}
         topics.create_topics(cluster, settings, topics.needed_roles(config.sources), configs)
         with client.reader() as reader:
@@ -201,11 +200,12 @@ class Worker(Collector):
         return sizes, meta.edition
 
     def _probe(self, cluster: Cluster) -> None:
-        partitions = [where for task in self._tasks for where in task.positions]
+        partitions = [self._follower.where, *(where for task in self._tasks for where in task.positions)]
         try:
             cluster.describe(self._config.kafka.topic("meta"))
             self._last_answer = self._clock.monotonic()
             self._ends, stable = cluster.ends(partitions), cluster.ends(partitions, stable=True)
+            self._follower.end = self._ends[self._follower.where]
             for task in self._tasks:
                 task.watch(stable)
         except KafkaFailure as error:

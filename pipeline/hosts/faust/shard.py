@@ -22,7 +22,7 @@ from stopwise.pipeline.hosts.distributed.shards.letters import PendingLetter
 from stopwise.pipeline.hosts.distributed.shuffle.high_water import Mark
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import Owner
 from stopwise.pipeline.stages import upgrade
-from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.fold import Kept
 from stopwise.pipeline.stages.stored import Format
 
 _REPEATS = 1000  # keys in a sweep, at least
@@ -50,7 +50,7 @@ class SnapshotShard(FoldShard):
         self.next_save = 0.0
         self.changed = False  # since the last snapshot, in ways that `position` does not show
         self.repeating = False  # whether the next sweep starts to report every key once more
-        self._repeats: dict[Keys, list[str]] = {}
+        self._repeats: dict[Kept, list[str]] = {}
 
     def stored_keys(self, owner: Owner) -> Iterator[tuple[str, bytes]]:
         for data in self.dormant[owner]:
@@ -63,7 +63,7 @@ class SnapshotShard(FoldShard):
     def sign(self, outbox: Outbox) -> None:
         self.changed = True
 
-    def _load(self, keys: Keys) -> None:
+    def _load(self, keys: Kept) -> None:
         monitor, now = keys.monitor, self.clock.time()
         for data in self.dormant.pop((monitor.name, monitor.revision), ()):
             try:
@@ -82,11 +82,11 @@ class SnapshotShard(FoldShard):
         if self.replaying:
             return
         if self.repeating:
-            self._repeats = {keys: list(keys.rows) for keys in self.fold.monitors.values()}
+            self._repeats = {keys: list(keys.rows) for keys in self.fold.all.values()}
             self.repeating = False
         self._rounds.begin(hurry)
         sweep = []
-        for keys in self.fold.monitors.values():
+        for keys in self.fold.all.values():
             repeats, most = self._repeats.get(keys, []), max(len(keys.unreported), _REPEATS)
             keys.unreported.add(list(filter(keys.rows.__contains__, repeats[-most:])))
             if due := self._rounds.due(keys):

@@ -55,6 +55,27 @@ class Judge:
         self._empty: dict[str, list[Record]] = {}
         self._rejudged: dict[str, list[Record]] = {}
 
+    @property
+    def bytes_each(self) -> int:
+        """About how large an experiment's state is."""
+        return self._pool.numbers.nbytes // max(len(self.rows), 1)
+
+    def redefine(self, experiments: Experiments) -> None:
+        """Go on under other definitions, just as a new judge would from the stored states."""
+        states = {key: self.dump(key) for key in self.rows}
+        unsaved, unreported = self.unsaved.oldest_first(), self.unreported.oldest_first()
+        self.close()
+        self.monitor, self._labels, self._pool = experiments, Labels(experiments), Pool()
+        self.load_all(states)
+        self.unsaved.add(unsaved)
+        self.unreported.add(unreported)
+
+    def open(self, keys: list[str]) -> None:
+        """Give these experiments an empty state if they have none, so that their cards are reported."""
+        for key in (new := [key for key in keys if key not in self.rows]):
+            self._add(State(key, self._definition(key)))
+        self._note_change(new)
+
     def require_fit(self, batch: Batch) -> None:
         self._labels.meanings(batch)
 

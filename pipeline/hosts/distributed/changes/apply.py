@@ -50,7 +50,7 @@ class Group:
             raise Refused("\n  ".join(problems))
         require_acceptable(plan.config, meta, self._clock)
         sizes = topics.check_topics(self._cluster, self._settings)
-        require_room(plan.config.monitors, self._settings.topic("state"), sizes.state)
+        require_room(plan.config.folded, self._settings.topic("state"), sizes.state)
         self._changes = changes(before, plan.config, file)
         return plan._replace(edition=replace(plan.edition, applied=list(tables_of(plan.config))))
 

@@ -6,14 +6,17 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from stopwise.operators import StateError
-from stopwise.operators.core import methods, require_same
+from stopwise.operators.core import methods
 from stopwise.pipeline.broker import Client, Refused
 from stopwise.pipeline.clock import Clock
 from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.config.portfolio import Experiments
+from stopwise.pipeline.config.sources import require_extends
 from stopwise.pipeline.hosts.distributed.changes.merge import merged
 from stopwise.pipeline.hosts.distributed.edition import Edition, file_digest, input_digests
 from stopwise.pipeline.hosts.distributed.meta import Meta
 from stopwise.pipeline.hosts.distributed.shuffle.notices import Definitions
+from stopwise.pipeline.hosts.distributed.shuffle.watermarks import JUDGE
 from stopwise.pipeline.stages.judge.changes import refusals
 
 _MOST_FILES, _MOST_WRITERS = 5000, 20
@@ -51,13 +54,14 @@ def planned(file: Config, edition: Edition, kept: Collection[str]) -> Plan:
     monitors = {(monitor.name, monitor.revision): monitor.table for monitor in config.monitors}
     added = dict(edition.definitions.added)
     for owner, source in sources.items():
-        if (stored := edition.source(owner)) and (new := source.fields.keys() - stored.fields.keys()):
+        if (stored := edition.source(owner)) and (new := set(source.row_paths) - set(stored.row_paths)):
             added[owner] = added.get(owner, {}) | dict.fromkeys(sorted(new), edition.number + 1)
     tables = edition.definitions.sources | {owner: source.table for owner, source in sources.items()}
-    experiments = config.experiments.table if config.experiments else None
+    # Once there have been experiments, their states must be kept by a judge, if only one with an empty list.
+    experiments = config.experiments or (Experiments({}, {}) if edition.definitions.experiments else None)
     following = replace(
         edition,
-        definitions=Definitions(edition.number, tables, added, experiments),
+        definitions=Definitions(edition.number, tables, added, experiments.table if experiments else None),
         monitor_tables=edition.monitor_tables | monitors,
         sources_in_force=list(sources),
         monitors_in_force=list(monitors),
@@ -82,7 +86,7 @@ def _source_problems(config: Config, edition: Edition) -> Iterator[str]:
     for source in config.sources:
         try:
             if stored := edition.source((source.name, source.revision)):
-                require_same(stored.meaning, source.meaning, {})
+                require_extends(stored, source)
         except StateError as error:
             unused = (
                 max(revision for name, revision in edition.definitions.sources if name == source.name) + 1
@@ -101,6 +105,9 @@ def _monitor_problems(config: Config, meta: Meta) -> Iterator[str]:
 
 def _experiment_problems(config: Config, meta: Meta, clock: Clock) -> Iterator[str]:
     before, after = meta.edition.experiments, config.experiments
+    has_monitor = ("monitor", *JUDGE) in meta.facts or JUDGE in ((m.name, m.revision) for m in config.monitors)
+    if has_monitor and (after or meta.edition.definitions.experiments):
+        yield f"a group cannot have both experiments and a monitor called {JUDGE[0]!r}, even in turn"
     if before and after and before.table != after.table:
         reached = meta.reached(clock)
         for name, experiment in after.listed.items():

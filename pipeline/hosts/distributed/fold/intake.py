@@ -11,10 +11,12 @@ import msgspec
 import numpy as np
 
 from stopwise.pipeline.clock import FOREVER, NEVER
+from stopwise.pipeline.config.load import Folded
+from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.hosts.distributed.shuffle import held_origins
 from stopwise.pipeline.hosts.distributed.shuffle.batches import Origin, Shuffled
 from stopwise.pipeline.hosts.distributed.shuffle.inbox import Inbox, InboxState
-from stopwise.pipeline.hosts.distributed.shuffle.watermarks import ALL_SOURCES, Owner, WatermarkUpdate
+from stopwise.pipeline.hosts.distributed.shuffle.watermarks import ALL_SOURCES, ENROLLED_SOURCES, Owner, WatermarkUpdate
 from stopwise.pipeline.stages.batch import Batch
 from stopwise.pipeline.stages.order import Order
 from stopwise.pipeline.stages.topology import ROUTE
@@ -53,8 +55,8 @@ class Intake:
         self._events.pop(owner, None)
         self._rows.pop(owner, None)
 
-    def take(self, record: Shuffled, label: int | None) -> Ready:
-        """The batches to fold now. `label` is that of the record's monitor."""
+    def take(self, record: Shuffled, reader: Folded) -> Ready:
+        """The batches to fold now."""
         if record.batch.times is not None:
             self._note_state(record.offset)
         batch = self.inbox.take(record)
@@ -71,7 +73,8 @@ class Intake:
             )
             batch = batch._replace(ties=held_origins.ties(batch.positions, record.origins))
         if (owner := (batch.monitor, batch.revision)) not in orders:
-            orders[owner], self._sources[owner] = Order(*owner, label), record.origins[0].topic
+            orders[owner] = Order(*owner, reader.label)
+            self._sources[owner] = record.origins[0].topic if isinstance(reader, Monitor) else ENROLLED_SOURCES
         orders[owner].add(self.inbox.to_hold(batch, record), watermark, record.offset)
         return []
 

@@ -10,7 +10,7 @@ from itertools import compress
 import numpy as np
 
 from stopwise.operators.core import Ints
-from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.fold import Kept, Keys
 
 _FEW_KEYS = 200  # of a worker, which every sweep reports
 _FULL_EVERY = 10  # sweeps
@@ -37,9 +37,11 @@ class Rounds:
         self._full = hurry or self.tenth or not self._busy or self._census.total() <= _FEW_KEYS
         self._busy = False
 
-    def due(self, keys: Keys) -> list[str]:
+    def due(self, keys: Kept) -> list[str]:
         """The keys to report in this sweep, oldest first."""
         waiting = keys.unreported.oldest_first()
+        if not isinstance(keys, Keys):
+            return waiting
         rows = np.fromiter(map(keys.rows.__getitem__, waiting), np.int64, len(waiting))
         reported = self._reported.get(keys, np.zeros((0, 2), np.int64))
         if (needed := int(rows.max(initial=-1)) + 1) > len(reported):

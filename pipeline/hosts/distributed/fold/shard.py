@@ -7,6 +7,7 @@ few keys at a time, and folding goes on in between. Each host's subclass says ho
 from abc import abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import Any
 
 import msgspec
@@ -16,6 +17,7 @@ from stopwise.operators.core import Ints, Label
 from stopwise.pipeline.broker import Partition
 from stopwise.pipeline.clock import Clock
 from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.hosts.distributed.edition import stored_experiments
 from stopwise.pipeline.hosts.distributed.fold.backlog import Backlog
 from stopwise.pipeline.hosts.distributed.fold.intake import Intake, IntakeState, Ready
 from stopwise.pipeline.hosts.distributed.fold.remembered import Remembered
@@ -24,11 +26,13 @@ from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.shards.letters import PendingLetter
 from stopwise.pipeline.hosts.distributed.shards.shard import Shard
 from stopwise.pipeline.hosts.distributed.shuffle import batches as shuffle
-from stopwise.pipeline.hosts.distributed.shuffle.notices import Notice
-from stopwise.pipeline.hosts.distributed.shuffle.watermarks import Owner, WatermarkUpdate
+from stopwise.pipeline.hosts.distributed.shuffle.notices import Definitions, Notice, Table
+from stopwise.pipeline.hosts.distributed.shuffle.watermarks import JUDGE, Owner, WatermarkUpdate
 from stopwise.pipeline.stages.batch import Batch, key_indices
-from stopwise.pipeline.stages.fold import Fold, Keys
+from stopwise.pipeline.stages.fold import Fold, Kept, Keys
+from stopwise.pipeline.stages.judge.judge import Judge
 from stopwise.pipeline.stages.records import Record
+from stopwise.pipeline.stages.shards import shards_of_keys
 from stopwise.pipeline.stages.trail import Allowance, Trail
 
 AT_ONCE = 2000  # keys in one commit
@@ -44,6 +48,7 @@ class Checkpoint(msgspec.Struct):
     intake: IntakeState = msgspec.field(default_factory=IntakeState)  # as of `offset`
     retired: dict[Owner, float] = {}  # the revisions that another has replaced, and since when
     edition: int = 0  # of the latest definitions that the shard has read
+    experiments: Table | None = None  # as those have them
 
     @property
     def resume(self) -> int:
@@ -54,8 +59,8 @@ class Checkpoint(msgspec.Struct):
 class FoldContext:
     """What the shards of one worker have in common."""
 
-    def __init__(self, clock: Clock) -> None:
-        self.clock = clock
+    def __init__(self, clock: Clock, shards: int = 1) -> None:
+        self.clock, self.shards = clock, shards
         self.census: Counter[str] = Counter()  # of each monitor's keys
         self.allowance = Allowance(clock)
 
@@ -69,17 +74,18 @@ class FoldShard(Shard):
         super().__init__(where, checkpoint.resume)
         self.checkpoint, self.clock = checkpoint, context.clock
         self.intake, self.remembered = Intake(checkpoint.intake), remembered
-        self.loaded: dict[Owner, Keys] = {}
+        self.loaded: dict[Owner, Kept] = {}
         self.fold = Fold((), context.census)  # those of `loaded` that are not retired
         self.dormant: dict[Owner, Any] = {}  # the stored state of what is not loaded
         self.letters_waiting = 0
-        self.sweep: list[tuple[Keys, list[str]]] | None = None  # the keys still to visit, last first
+        self.sweep: list[tuple[Kept, list[str]]] | None = None  # the keys still to visit, last first
         self._context, self._rounds = context, Rounds(context.census)
-        self._decisions: list[tuple[Keys, str, Record]] = []
-        self._letters: dict[tuple[Keys, str], list[PendingLetter]] = defaultdict(list)
-        self._trails: dict[Keys, Trail] = {}
+        self._decisions: list[tuple[Kept, str, Record]] = []
+        self._letters: dict[tuple[Kept, str], list[PendingLetter]] = defaultdict(list)
+        self._trails: dict[Kept, Trail] = {}
         self._backlog = Backlog(self.clock)
         self._bare: set[tuple[Keys, str]] = set()  # keys whose update has no component yet
+        self._rearranged: set[str] = set()  # experiments that may have cards which no longer apply
         self._next_expiry: dict[Keys, float] = {}
 
     @abstractmethod
@@ -106,10 +112,10 @@ class FoldShard(Shard):
         """End a commit that changes what is stored of this shard."""
 
     @abstractmethod
-    def _load(self, keys: Keys) -> None:
+    def _load(self, keys: Kept) -> None:
         """Move a revision's state from `dormant` into `keys`."""
 
-    def _unseen(self, keys: Keys, batch: Batch, offset: int) -> Batch:
+    def _unseen(self, keys: Kept, batch: Batch, offset: int) -> Batch:
         """The part of a batch from after the checkpoint that the stored keys do not hold already."""
         return batch
 
@@ -143,7 +149,7 @@ class FoldShard(Shard):
             return
         keys = self.loaded[owner] = Keys(monitor, Counter() if retired else self._context.census)
         self._load(keys)
-        self._decisions += [(keys, key, each) for key, own in keys.take_rejudged().items() for each in own]
+        self._take_rejudged(keys)
         if retired:
             self.checkpoint.retired.setdefault(owner, self.clock.time())
             return
@@ -153,15 +159,44 @@ class FoldShard(Shard):
         if monitor.expire_after:  # after a stop, keys look idle only because their events are still unread
             self._next_expiry[keys] = self.clock.monotonic() + min(monitor.expire_after, _LONGEST_GRACE)
 
+    def adopt_experiments(self) -> None:
+        """Those of the checkpoint, under which their states were stored."""
+        if not self.fold.experiments and (experiments := stored_experiments(self.checkpoint.experiments)):
+            # Whoever made a change has checked it. It may have come a moment too late, but it must be taken.
+            judge = self.loaded[JUDGE] = self.fold.experiments = Judge(experiments, self._context.census, strict=False)
+            self._load(judge)
+            self._take_rejudged(judge)
+            self._rearranged = set(judge.rows)
+
+    def _take_rejudged(self, keys: Kept) -> None:
+        self._decisions += [(keys, key, each) for key, own in keys.take_rejudged().items() for each in own]
+
     def apply(self, record: shuffle.Shuffled) -> None:
         """Take the next record, whose monitor has been adopted."""
         keys = self.loaded[record.batch.monitor, record.batch.revision]
         if record.batch.times is not None:  # it is about to be merged with others
             keys.require_fit(record.batch)
-        self._fold_ready(self.intake.take(record, keys.monitor.label), record.offset)
+        self._fold_ready(self.intake.take(record, keys.monitor), record.offset)
 
     def note(self, notice: Notice) -> None:
-        self.checkpoint.edition = max(notice.edition, self.edition)
+        if isinstance(notice, Definitions) and notice.edition > self.edition:
+            self.checkpoint.edition = notice.edition
+            if notice.experiments != self.checkpoint.experiments:
+                self.checkpoint.experiments = notice.experiments
+                self._redefine()
+
+    def _redefine(self) -> None:
+        """Go on under the checkpoint's new experiments. Those of this shard get their cards at once."""
+        experiments = stored_experiments(self.checkpoint.experiments)
+        if self.fold.experiments and experiments:
+            self.fold.experiments.redefine(experiments)
+        self.adopt_experiments()
+        if judge := self.fold.experiments:
+            names = list(judge.monitor.listed)
+            own = shards_of_keys(judge.monitor.name, names, self._context.shards) == self.where.partition
+            judge.open(list(compress(names, own.tolist())))
+            self._take_rejudged(judge)
+            self._rearranged = set(judge.rows)
 
     def advance(self, update: WatermarkUpdate, offset: int) -> None:
         self._fold_ready(self.intake.advance(update), offset)
@@ -172,11 +207,11 @@ class FoldShard(Shard):
             if (unseen := self._unseen(keys, self.remembered.flag_repeats(batch), offset)).keys:
                 self._fold(keys, unseen, origins, offset)
 
-    def _fold(self, keys: Keys, batch: Batch, origins: list[shuffle.Origin], offset: int) -> None:
+    def _fold(self, keys: Kept, batch: Batch, origins: list[shuffle.Origin], offset: int) -> None:
         self._rounds.note_batch()
         target = keys if self.replaying else self._trails.get(keys, keys)
         decisions, refusals = target.apply(batch, self.clock.time(), offset + 1)
-        if keys in self._trails:  # a retired revision sends no updates
+        if isinstance(keys, Keys) and keys in self._trails:  # a retired revision sends no updates
             self._backlog.note(keys, batch, origins)
         if not (decisions or refusals):
             return
@@ -192,7 +227,7 @@ class FoldShard(Shard):
             self._letters[keys, key_at[refusal.position]].append(letter)
         self.letters_waiting += len(refusals)
 
-    def _next_in_sweep(self, until: float) -> tuple[Keys, str] | None:
+    def _next_in_sweep(self, until: float) -> tuple[Kept, str] | None:
         if not self.sweep or self.clock.monotonic() >= until:
             return None
         keys, waiting = self.sweep[-1]
@@ -200,8 +235,10 @@ class FoldShard(Shard):
             self.sweep.pop()
         return keys, waiting.pop()
 
-    def _report(self, keys: Keys, key: str, outbox: Outbox) -> int:
+    def _report(self, keys: Kept, key: str, outbox: Outbox) -> int:
         """Send a key's updates if they have changed. Returns how many."""
+        if isinstance(keys, Judge):
+            return self._report_cards(keys, key, outbox)
         if (keys.monitor.name, keys.monitor.revision) not in self.fold.monitors:
             return 0
         if not keys.unreported.take(key):
@@ -218,6 +255,16 @@ class FoldShard(Shard):
             outbox.withdraw([keys.bare_update(key)])
             return len(updates) + 1
         return len(updates)
+
+    def _report_cards(self, judge: Judge, key: str, outbox: Outbox) -> int:
+        if not judge.unreported.take(key):
+            return 0
+        for card in (cards := judge.updates(key)):
+            outbox.update(card)
+        if key in self._rearranged:
+            self._rearranged.remove(key)
+            outbox.withdraw(judge.withdrawn(key))
+        return len(cards)
 
     def idle(self) -> list[tuple[Keys, str]]:
         """The keys to expire. A monitor is asked ten times in its `expire_after`, or while it has many."""

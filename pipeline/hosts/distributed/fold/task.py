@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import nullcontext
 from math import inf
 from typing import TypeVar
 
@@ -12,6 +13,7 @@ from stopwise.pipeline.hosts.distributed.fold.shard import FoldContext, FoldShar
 from stopwise.pipeline.hosts.distributed.shards.letters import add_letters
 from stopwise.pipeline.hosts.distributed.shards.task import ShardTask
 from stopwise.pipeline.hosts.distributed.shuffle.batches import Shuffled
+from stopwise.pipeline.hosts.distributed.shuffle.notices import Notice
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import WatermarkUpdate
 from stopwise.pipeline.hosts.distributed.task import Shared
 from stopwise.pipeline.stages.fold import Fold
@@ -34,7 +36,7 @@ class FoldTask(ShardTask[HostShard]):
 
     def __init__(self, shared: Shared) -> None:
         super().__init__(FOLD, shared, "shuffle", "state")
-        self.context = FoldContext(self.clock)
+        self.context = FoldContext(self.clock, self.settings.shards)
         self.late: Counter[str] = Counter()  # by monitor, since the worker started
         self._active: dict[str, int] = {}  # the revision that is reported, by monitor
         self._retired_since = inf
@@ -59,7 +61,7 @@ class FoldTask(ShardTask[HostShard]):
         with self.shared.metrics.lock:
             for shard in set(self.shards.values()) - set(shards.values()):
                 shard.fold.close()
-            self.shards = {where: shard for where, shard in shards.items() if shard.fold.monitors}
+            self.shards = dict(shards)
 
     def restore(self, oldest: Mapping[Partition, int]) -> None:
         monitors = self.running().monitors
@@ -68,11 +70,14 @@ class FoldTask(ShardTask[HostShard]):
             where: s for where, s in self.shards.items() if where in oldest and s.can_go_on_with(monitors)
         }
         shards = {shard.where: shard for shard in self.open_shards(oldest, held)}
-        self._keep(shards)  # frees the dropped ones; a scrape sees the new ones once they have loaded
+        # This frees the dropped ones. A scrape sees the new ones once they have loaded.
+        self._keep({where: shard for where, shard in held.items() if shards[where] is shard})
         for where, shard in shards.items():
-            with self.blaming_state(where):
+            # Only a shard that is in use already needs the lock, and it has little to load.
+            with self.blaming_state(where), self.shared.metrics.lock if where in self.shards else nullcontext():
                 for monitor in monitors:
                     shard.adopt(monitor)
+                shard.adopt_experiments()
         self._keep(shards)
 
     def take_over(self, assignment: Assignment) -> None:
@@ -121,6 +126,11 @@ class FoldTask(ShardTask[HostShard]):
     def advance(self, shard: HostShard, update: WatermarkUpdate, offset: int) -> None:
         with self.shared.metrics.lock:
             shard.advance(update, offset)
+
+    def note(self, shard: HostShard, notice: Notice) -> None:
+        with self.shared.metrics.lock, self.blaming_state(shard.where):
+            shard.note(notice)
+        self._last_batch = self.clock.monotonic()
 
     def apply(self, shard: HostShard, record: Shuffled) -> None:
         name, revision = owner = record.batch.monitor, record.batch.revision

@@ -18,7 +18,7 @@ class Pending:
     def __init__(self) -> None:
         self.receivers: set[str] = set()  # the stages that are due an update of the watermark
         self.entries: dict[Source, tuple[int, list[Batch]]] = {}  # with the number of the first
-        self.changes: dict[Source, list[tuple[Changes, list[Owner]]]] = defaultdict(list)  # with its monitors
+        self.changes: dict[Source, list[tuple[Changes, list[Owner]]]] = defaultdict(list)  # with its readers
         self.refusals: list[tuple[Source, Refusal]] = []
         self.delays: dict[Source, Delay] = {}
         self.size = 0
@@ -28,14 +28,14 @@ class Pending:
             self.entries.setdefault(source, (first, []))[1].append(batch)
             self.size += len(batch.rows)
 
-    def add(self, source: Source, output: Changes | Refusal, monitors: list[Owner]) -> None:
+    def add(self, source: Source, output: Changes | Refusal, readers: list[Owner]) -> None:
         if isinstance(output, Refusal):
             self.refusals.append((source, output))
             self.size += 1
             return
         own = self.changes[source]
         self.size += len(output.times)
-        if own and own[-1][1] == monitors and (both := own[-1][0].joined(output, _MOST_JOINED)):
-            own[-1] = both, monitors
+        if own and own[-1][1] == readers and (both := own[-1][0].joined(output, _MOST_JOINED)):
+            own[-1] = both, readers
         else:
-            own.append((output, monitors))
+            own.append((output, readers))

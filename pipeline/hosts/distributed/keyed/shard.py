@@ -9,14 +9,14 @@ from stopwise.operators import StateError
 from stopwise.pipeline.broker import Partition
 from stopwise.pipeline.clock import NEVER, SECOND
 from stopwise.pipeline.config.sources import Source
-from stopwise.pipeline.hosts.distributed.edition import stored_source
+from stopwise.pipeline.hosts.distributed.edition import stored_experiments, stored_source
 from stopwise.pipeline.hosts.distributed.keyed.pending import Pending
 from stopwise.pipeline.hosts.distributed.shards import snapshots
 from stopwise.pipeline.hosts.distributed.shards.shard import Shard
 from stopwise.pipeline.hosts.distributed.shuffle.batches import Origin, Shuffled, output_topic
 from stopwise.pipeline.hosts.distributed.shuffle.inbox import Inbox, InboxState
 from stopwise.pipeline.hosts.distributed.shuffle.notices import Definitions, Notice, Reach
-from stopwise.pipeline.hosts.distributed.shuffle.watermarks import Owner, WatermarkUpdate
+from stopwise.pipeline.hosts.distributed.shuffle.watermarks import JUDGE, Owner, WatermarkUpdate
 from stopwise.pipeline.stages.batch import Batch
 from stopwise.pipeline.stages.delays import Delay
 from stopwise.pipeline.stages.keyed import KeyedStage
@@ -71,6 +71,7 @@ class KeyedShard(Shard):
         self.progress: dict[Source, int] = {}  # of those that run: all output until then is pending or sent
         self._stage, self._shards, self._first_source = stage, shards, first_source
         self.definitions, self._reach = stored.definitions, stored.reach
+        self.experiments = stored_experiments(stored.definitions.experiments)
         self._sources: dict[Owner, Source] = {}
         self._dormant, self.named = stored.states, stored.named
         self._relayed, self._told = defaultdict(int, stored.relayed), stored.told
@@ -118,27 +119,37 @@ class KeyedShard(Shard):
 
     def inherit(self, last: "KeyedShard", owners: Iterable[Owner]) -> None:
         """Take over from a copy of the last stage's shard, to which route may have sent these until now."""
-        self.inbox.marks, self.definitions = last.inbox.marks, last.definitions
+        self.inbox.marks = last.inbox.marks
+        self.note(last.definitions)
         for owner in filter(last.named.__contains__, owners):
             self.state(owner).inherit(last.state(owner))
 
     def note(self, notice: Notice) -> None:
         if isinstance(notice, Reach):
             self._reach = max(self._reach, notice.time)
+            self._routed_by(notice.edition, notice.time)
         elif notice.edition > self.edition:
             self._redefine(notice)
 
     def _redefine(self, definitions: Definitions) -> None:
+        before = self.edition
         changed = [
             self.state(owner)
             for owner in list(self.named)
             if owner in definitions.sources and definitions.sources[owner] != self._source(owner).table
         ]
-        self.definitions = definitions
+        self.definitions, self.experiments = definitions, stored_experiments(definitions.experiments)
         for state in changed:
             del self._sources[owner := (state.source.name, state.source.revision)]
-            self._dormant[owner] = state.dump()
-            self.states = {other: self.states[other] for other in self.states if other != owner}
+            state.redefine(self._source(owner))
+        route = self.inbox.watermark(ROUTE)  # the routers of earlier releases told no reach
+        self._routed_by(before, max(self._reach, route.lead, route.latest))
+
+    def _routed_by(self, edition: int, until: int) -> None:
+        """Events up to that time were routed without the fields that later editions have added."""
+        for owner in filter(self.named.__contains__, self.definitions.added):
+            if fields := self.definitions.added_since(edition, owner):
+                self.state(owner).routed_without(fields, until)
 
     def apply(self, record: Shuffled) -> None:
         if record.batch.times is None:
@@ -191,15 +202,16 @@ class KeyedShard(Shard):
         self.progress[source] = watermark = self._watermark(state)
         if sender == ROUTE:
             self._tell_of_delay(owner, state, pending)
-        for monitor in monitors:
-            for changes in state.introduce(*monitor):
-                pending.add(source, changes, [monitor])
+        readers = [*monitors, JUDGE] if source.enrolment else monitors
+        for reader in readers:
+            for changes in state.introduce(*reader):
+                pending.add(source, changes, [reader])
         for output in state.advance(watermark):
             if isinstance(output, Batch):
                 pending.relay(source, output, self._relayed[owner])
                 self._relayed[owner] += len(output.rows)
             else:
-                pending.add(source, output, monitors)
+                pending.add(source, output, readers)
         if pending is self.pending:
             self.late[source.name] += state.late - late
 

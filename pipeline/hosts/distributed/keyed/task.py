@@ -12,7 +12,7 @@ from stopwise.operators import StateError
 from stopwise.pipeline.broker import Committed, Partition
 from stopwise.pipeline.broker.reading import read_between, read_latest
 from stopwise.pipeline.clock import FOREVER, NEVER
-from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.config.load import Folded
 from stopwise.pipeline.hosts.distributed.keyed.pending import Pending
 from stopwise.pipeline.hosts.distributed.keyed.shard import KeyedShard
 from stopwise.pipeline.hosts.distributed.outbox import Outbox
@@ -22,6 +22,8 @@ from stopwise.pipeline.hosts.distributed.shuffle import batches as shuffle
 from stopwise.pipeline.hosts.distributed.shuffle.notices import Notice, read_notice
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import (
     ALL_SOURCES,
+    ENROLLED_SOURCES,
+    JUDGE,
     Owner,
     WatermarkUpdate,
     read_update,
@@ -140,6 +142,8 @@ class KeyedTask(ShardTask[KeyedShard]):
         for where, shard in self.shards.items():
             times = {shuffle.output_topic(source): time for source, time in shard.progress.items()}
             times[ALL_SOURCES] = min(times.values(), default=NEVER)
+            if enrolled := [time for source, time in shard.progress.items() if source.enrolment]:
+                times[ENROLLED_SOURCES] = min(enrolled)
             progress += [PartitionProgress(topic, where.partition, time) for topic, time in times.items()]
         partitions = dict.fromkeys((each.topic for each in progress), self.settings.shards)
         return ProgressReport(self.clock.now(), Patience(0), partitions, progress)
@@ -151,8 +155,8 @@ class KeyedTask(ShardTask[KeyedShard]):
             origins, batch = shuffle.place_relayed(source, number, first, concatenate(batches), held)
             shuffle.send(outbox, neighbours(self._stage, source)[1], batch, None, origins, number)
         for own in pending.changes.values():
-            for changes, monitors in own:
-                self._put_changes(changes, monitors, number, outbox)
+            for changes, readers in own:
+                self._put_changes(changes, [self._reader(shard, each) for each in readers], number, outbox)
         letters = [
             PendingLetter(0, refusal, shuffle.source(held, refusal.position), source.revision)
             for source, refusal in pending.refusals
@@ -167,16 +171,18 @@ class KeyedTask(ShardTask[KeyedShard]):
         self.late.update(shard.late)
         shard.late.clear()
 
-    def _put_changes(self, changes: Changes, monitors: list[Owner], shard: int, outbox: Outbox) -> None:
-        batches, letters = changes.route(list(map(self._monitor, monitors)), self.shared.config.input)
+    def _put_changes(self, changes: Changes, readers: list[Folded], shard: int, outbox: Outbox) -> None:
+        batches, letters = changes.route(readers, self.shared.config.input)
         for batch in batches:
             origins, positions = shuffle.place_output(changes.source, shard, batch.positions)
-            label = self._monitor((batch.monitor, batch.revision)).label
+            label = next(reader.label for reader in readers if reader.name == batch.monitor)
             shuffle.send(outbox, "shuffle", batch._replace(positions=positions), label, origins, shard)
         for letter in letters:
             outbox.dead_letter(letter | {"source": letter["source"] | {"shard": shard}})
 
-    def _monitor(self, owner: Owner) -> Monitor:
+    def _reader(self, shard: KeyedShard, owner: Owner) -> Folded:
+        if owner == JUDGE and shard.experiments:
+            return shard.experiments
         if owner not in self._monitors:
             self.meta.refresh()
             self._monitors[owner] = self.meta.stored_monitor(*owner)

@@ -147,7 +147,7 @@ def source(origins: list[Origin], position: int) -> dict[str, Any]:
 
 
 def send(
-    outbox: Outbox, role: str, batch: Batch, label: int | None, origins: list[Origin], sender: int = 0
+    outbox: Outbox, role: str, batch: Batch, label: int | slice | None, origins: list[Origin], sender: int = 0
 ) -> None:
     """Divide a batch among the shards. The batches of one monitor and `sender` keep their order."""
     for shard, part in batch.split(outbox.shards).items():
@@ -155,7 +155,7 @@ def send(
             outbox.batch(role, data, shard, (batch.monitor, sender))
 
 
-def pack(batch: Batch, label: int | None, origins: list[Origin], room: int) -> Iterator[bytes]:
+def pack(batch: Batch, label: int | slice | None, origins: list[Origin], room: int) -> Iterator[bytes]:
     """One record, or as many as it takes to fit in `room` bytes each. `label` is the monitor's."""
     data = compressed.shrink(batch.pack(origins))
     # An event's two entries stay together, or the second would look like a repeat.
@@ -181,7 +181,7 @@ def _with_own_origins(batch: Batch, origins: list[Origin]) -> tuple[list[Origin]
     return used, batch._replace(positions=positions[:size], events=events)
 
 
-def _with_own_labels(batch: Batch, label: int | None) -> Batch:
+def _with_own_labels(batch: Batch, label: int | slice | None) -> Batch:
     if label is None or not batch.labels:
         return batch
     values = batch.values.copy()

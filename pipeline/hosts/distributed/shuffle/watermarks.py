@@ -5,6 +5,7 @@ An update follows the batches that it covers, so whoever reads the topic again g
 
 import msgspec
 
+from stopwise.pipeline.config.portfolio import Experiments
 from stopwise.pipeline.stages.stored import Format
 from stopwise.pipeline.stages.topology import ROUTE
 from stopwise.pipeline.stages.watermark import ProgressReport
@@ -12,6 +13,8 @@ from stopwise.pipeline.stages.watermark import ProgressReport
 Owner = tuple[str, int]  # the name and revision of a monitor or source
 # A keyed stage reports its shards as the partitions of a topic for each source, and of this one for them all.
 ALL_SOURCES = "rows"
+ENROLLED_SOURCES = "rows of experiments"  # and of this one for those that experiments read
+JUDGE: Owner = Experiments.name, Experiments.revision  # all experiments, as one reader
 
 
 class WatermarkUpdate(msgspec.Struct):

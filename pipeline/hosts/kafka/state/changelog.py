@@ -10,6 +10,9 @@ A new owner reads on from the checkpoint, and skips a key's events until it reac
 decision or a dead letter is committed along with the first write that stops its event from being read again,
 so each appears once.
 
+When the experiments are redefined, all their states are stored at once with the checkpoint that has the new
+definitions. So no replay folds under those what was first folded under the old ones.
+
 Most sweeps only send updates. Every tenth, or any in a backlog, stores as well if the records since the
 checkpoint outweigh the states that it would write. The group's committed offset says how far the updates have
 got, and a new owner sends none until it is there.
@@ -32,7 +35,7 @@ from stopwise.pipeline.hosts.distributed.shuffle.batches import Shuffled
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import Owner
 from stopwise.pipeline.hosts.kafka.state.journal import KEY_PREFIX, Journal
 from stopwise.pipeline.stages.batch import Batch, key_indices
-from stopwise.pipeline.stages.fold import Keys, parse_state_key
+from stopwise.pipeline.stages.fold import Kept, Keys, parse_state_key
 from stopwise.pipeline.stages.stored import Format
 
 _CHECKPOINT_KEY = b"checkpoint"
@@ -51,10 +54,11 @@ class ChangelogShard(FoldShard):
             if state_key != _CHECKPOINT_KEY and not state_key.startswith(KEY_PREFIX):
                 name, revision, key = parse_state_key(state_key)
                 self.dormant.setdefault((name, revision), {})[key] = records[state_key]
-        self._ahead: dict[Keys, dict[str, int]] = {}  # the offsets of the keys stored after the checkpoint
+        self._ahead: dict[Kept, dict[str, int]] = {}  # the offsets of the keys stored after the checkpoint
         self._highest_restored = 0
-        self._components: dict[Keys, dict[str, int]] = {}  # how many each key was last stored with
+        self._components: dict[Kept, dict[str, int]] = {}  # how many each key was last stored with
         self._storing: tuple[int, IntakeState] | None = None  # where this sweep will move the checkpoint to
+        self._redefined = False  # whether the experiments have changed since the last commit
         self._expiring: list[tuple[Keys, str]] = []
         self._replay_bytes, self._stored_at = 0, self.clock.monotonic()
 
@@ -68,7 +72,7 @@ class ChangelogShard(FoldShard):
         if not self.dormant[owner]:
             del self.dormant[owner]
 
-    def _load(self, keys: Keys) -> None:
+    def _load(self, keys: Kept) -> None:
         monitor, now = keys.monitor, self.clock.time()
         self._ahead[keys], self._components[keys] = {}, {}
         states = self.dormant.pop((monitor.name, monitor.revision), {})
@@ -83,7 +87,15 @@ class ChangelogShard(FoldShard):
         self._replay_bytes += record.batch.values.nbytes + record.batch.positions.nbytes
         super().apply(record)
 
-    def _unseen(self, keys: Keys, batch: Batch, offset: int) -> Batch:
+    def _redefine(self) -> None:
+        super()._redefine()
+        self._redefined = True
+
+    @property
+    def crowded(self) -> bool:
+        return super().crowded or self._redefined
+
+    def _unseen(self, keys: Kept, batch: Batch, offset: int) -> Batch:
         if offset >= self._highest_restored:
             return batch
         stored = np.fromiter(map(self._ahead[keys].get, batch.keys, repeat(0)), np.int64, len(batch.keys))
@@ -98,7 +110,7 @@ class ChangelogShard(FoldShard):
             return
         self._expiring, self._storing = self.idle(), None
         self._rounds.begin(hurry)
-        changed = {keys: self._rounds.due(keys) for keys in self.fold.monitors.values()}
+        changed = {keys: self._rounds.due(keys) for keys in self.fold.all.values()}
         if self._expiring or (self.position > self.checkpoint.offset and (hurry or self._worth_storing())):
             self._storing = self.position, self.intake.dump()
             self._journal.cut()
@@ -108,7 +120,7 @@ class ChangelogShard(FoldShard):
         self.sweep = sweep if sweep or self._storing else None
 
     def _worth_storing(self) -> bool:
-        states = sum(len(keys.unsaved) * keys.table.states[0].nbytes for keys in self.loaded.values())
+        states = sum(len(keys.unsaved) * keys.bytes_each for keys in self.loaded.values())
         overdue = self.clock.monotonic() - self._stored_at > _LONGEST_UNSTORED
         due = self._replay_bytes > (0 if self._rounds.tenth else _LONG_REPLAY)
         return (due and self._replay_bytes >= states) or overdue or self.letters_waiting > 0
@@ -122,18 +134,21 @@ class ChangelogShard(FoldShard):
             outbox.decision(decision)
             letters += self._visit(keys, key, outbox, store=True)
         self._decisions = []
+        signs, self._redefined = self._redefined, False
+        if signs and (judge := self.fold.experiments):
+            for key in judge.unsaved.oldest_first():
+                self._visit(judge, key, outbox, store=True)
         while visited := self._next_in_sweep(sweep_until):
             letters += self._visit(*visited, outbox, store=self._storing is not None)
-        moved = False
         if self.sweep == []:
             self.sweep = None
             if self._storing:
-                moved = True
+                signs = True
                 letters += self._move_checkpoint(*self._storing)
                 self._journal.store(self.checkpoint.offset, outbox)
                 if caught_up:
                     self._expire(outbox)
-        if moved or outbox.count("state") > states:
+        if signs or outbox.count("state") > states:
             self.sign(outbox)
         elif len(outbox) > messages:
             self._fence(outbox)
@@ -150,7 +165,7 @@ class ChangelogShard(FoldShard):
         reported_to = max(self.position, self.reported_to)
         outbox.offsets[self.where] = Committed(reported_to, str(self.checkpoint.serial))
 
-    def _visit(self, keys: Keys, key: str, outbox: Outbox, store: bool) -> list[PendingLetter]:
+    def _visit(self, keys: Kept, key: str, outbox: Outbox, store: bool) -> list[PendingLetter]:
         # A new key or component is stored with its first update. Otherwise a replay might find no room for
         # the key, and a new revision would not know which updates to withdraw.
         reported = self._report(keys, key, outbox)
