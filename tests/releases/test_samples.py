@@ -8,6 +8,7 @@ import pytest
 
 from stopwise.operators.core import seal
 from stopwise.pipeline import Pipeline
+from stopwise.pipeline.hosts.distributed.fold import intake
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import read_update
 from stopwise.pipeline.hosts.faust.shard import SnapshotShard
 from stopwise.pipeline.hosts.kafka.state.changelog import ChangelogShard
@@ -54,6 +55,17 @@ def test_a_shard_knows_the_repeats_of_events_from_before(path, kind, topic):
     log = stored["shuffle"][: len(samples.logs(0, HALF, START)["shuffle"])] + again
     (update,) = samples.fold(kind, stored[topic], log).fold.results()
     assert (update["n"], update["estimate"], update["repeats"]) == (60, 29.5, HALF)
+
+
+def test_a_faust_shard_keeps_the_records_that_another_owners_later_snapshot_needs(monkeypatch):
+    """One stores while no event waits, and so forgets where they began. The other stores a record later."""
+    monkeypatch.setattr(intake, "_BLOCK", 3)
+    early, late = samples.logs(0, 10, START + 20)["shuffle"], samples.logs(30, 10, START + 21)["shuffle"]
+    one, other = (samples.fold(SnapshotShard, [], log) for log in (early, early + late[:1]))
+    one.checkpoint, _ = one.dump(10_000)
+    later, _ = other.dump(10_000)
+    assert later.offset > one.checkpoint.offset
+    assert one.needs_from <= later.resume < one.checkpoint.resume
 
 
 def test_tables_go_on_with_their_open_and_closed_rows(stored):

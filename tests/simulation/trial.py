@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from stopwise.pipeline.broker import Partition
 from stopwise.pipeline.cli import main
 from stopwise.pipeline.config.load import parse_config
+from stopwise.pipeline.hosts.distributed.fold import intake
 from stopwise.pipeline.hosts.distributed.keyed import task as keyed
 from stopwise.pipeline.hosts.distributed.shards import task as shards
 from tests.faults import timed, timed_verifier, traffic, verifier
@@ -48,7 +49,11 @@ class Trial:
 
     def run(self):
         # Snapshots and trims come within a short run, so that faults fall between them and in them.
-        with patch.object(keyed, "_FEWEST_SECONDS", 1), patch.object(shards, "_TRIM_SECONDS", 1):
+        with (
+            patch.object(keyed, "_FEWEST_SECONDS", 1),
+            patch.object(shards, "_TRIM_SECONDS", 1),
+            patch.object(intake, "_BLOCK", 50),
+        ):
             return self._scheduler.run(self._main)
 
     def _main(self, clock):

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from stopwise.operators import StateError
 from stopwise.pipeline.broker import Partition
+from stopwise.pipeline.hosts.distributed.fold.intake import block_start
 from stopwise.pipeline.hosts.distributed.fold.remembered import PART, Remembered, in_parts
 from stopwise.pipeline.hosts.distributed.fold.shard import Checkpoint, FoldContext, FoldShard
 from stopwise.pipeline.hosts.distributed.outbox import Outbox
@@ -73,6 +74,12 @@ class SnapshotShard(FoldShard):
                 raise StateError(f"monitor {monitor.name}: {error}. {advice}") from None
             keys.load_all(dict(states), now)
         self.changed |= bool(keys.unsaved)
+
+    @property
+    def needs_from(self) -> int:
+        """A worker that has lost this shard may yet store a later snapshot, which resumes a little earlier."""
+        intake, resume = self.checkpoint.intake, self.checkpoint.resume
+        return block_start(resume) if intake.inbox.watermarks or intake.resume is not None else resume
 
     @property
     def undelivered(self) -> bool:

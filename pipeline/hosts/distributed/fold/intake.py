@@ -21,7 +21,7 @@ from stopwise.pipeline.stages.batch import Batch
 from stopwise.pipeline.stages.order import Order
 from stopwise.pipeline.stages.topology import ROUTE
 
-_RECORDS_BETWEEN_STATES = 500
+_BLOCK = 500  # offsets
 
 Ready = list[tuple[Batch, list[Origin]]]
 
@@ -31,6 +31,11 @@ class IntakeState(msgspec.Struct):
 
     inbox: InboxState = msgspec.field(default_factory=InboxState)
     resume: int | None = None
+
+
+def block_start(offset: int) -> int:
+    """Whoever holds an event of this offset resumes no earlier than this, whenever it began to read."""
+    return offset - offset % _BLOCK
 
 
 class Intake:
@@ -95,7 +100,7 @@ class Intake:
         return [*self._events.values(), *self._rows.values()]
 
     def _note_state(self, offset: int) -> None:
-        if not self._earlier or offset - (self._earlier[-1].resume or 0) >= _RECORDS_BETWEEN_STATES:
+        if not self._earlier or block_start(offset) > (self._earlier[-1].resume or 0):
             self._drop_spent()
             self._earlier.append(IntakeState(self.inbox.dump(), offset))
 
