@@ -5,19 +5,19 @@ from functools import cache
 import msgspec
 import numpy as np
 
+from stopwise.pipeline.clock import NEVER, SECOND
 from stopwise.pipeline.columns.column import ListColumn
 from stopwise.pipeline.columns.event_times import read_times
 from stopwise.pipeline.columns.events import Events
-from stopwise.pipeline.clock import NEVER, SECOND
 from stopwise.pipeline.config.load import Config, parse_config
 from stopwise.pipeline.stages.gather.table import Gather
 from stopwise.pipeline.stages.judge.judge import Judge
 from stopwise.pipeline.stages.keyed import Changes
-from stopwise.pipeline.stages.route import route
-from stopwise.pipeline.stages.selection import Times
 from stopwise.pipeline.stages.lateness import Lateness
 from stopwise.pipeline.stages.progress import Progress
 from stopwise.pipeline.stages.repeats.seen import SLOT_BYTES, Seen
+from stopwise.pipeline.stages.route import route
+from stopwise.pipeline.stages.selection import Times
 from stopwise.pipeline.stages.topology import stages_of
 from stopwise.pipeline.stages.watermark import Patience
 
@@ -69,6 +69,8 @@ def _compile_experiments() -> None:
     (entries,) = route((), events, Times(np.arange(len(users)), {}), config.sources).batches
     gather.add(entries, NEVER)
     for output in gather.advance(SECOND * 60):
-        for batch in output.route([config.experiments], config.input)[0] if isinstance(output, Changes) else ():
+        for batch in (
+            output.route([config.experiments], config.input)[0] if isinstance(output, Changes) else ()
+        ):
             judge.apply(batch)
     judge.updates("sample")

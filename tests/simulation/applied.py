@@ -18,7 +18,7 @@ _PARTITIONS = 4
 
 
 def shop(pings=0, listed=("e0",), ends=()):
-    """The file with so many of the fields that count pings, each with a metric that every experiment shows."""
+    """The file with so many fields that count pings, each with a metric that every experiment shows."""
     watched = [f"ping{k}" for k in range(pings)]
     lines = [
         '[input]\ntime = "t"\nlateness = "30s"',
@@ -29,7 +29,9 @@ def shop(pings=0, listed=("e0",), ends=()):
         *(f'[metrics.{name}]\nvalue = "{name}"' for name in ("stamps", *watched)),
     ]
     for name in listed:
-        lines += [f'[experiments.{name}]\nsplit = ["a", "b"]\ngoals = ["stamps"]\nwatch = {json.dumps(watched)}']
+        lines += [
+            f'[experiments.{name}]\nsplit = ["a", "b"]\ngoals = ["stamps"]\nwatch = {json.dumps(watched)}'
+        ]
         lines += [f"end = {verifier.iso(ends[name])}"] if name in ends else []
     return "\n".join(lines) + "\n"
 
@@ -52,7 +54,9 @@ class ShopEvents:
             user, later = {"user": self._users}, partial(chance.choice, [1, 50, 900, 7_000, WINDOW - 1])
             place = {"test": chance.choice(EXPERIMENTS), "arm": chance.choice("ab")}
             self._due.append(user | place | {"t": moment, "type": "exposed"})
-            self._due.append(user | {"t": moment + later(), "type": "order", "stamp": chance.randrange(10**6)})
+            self._due.append(
+                user | {"t": moment + later(), "type": "order", "stamp": chance.randrange(10**6)}
+            )
             self._due += [user | {"t": moment + later(), "type": f"ping{k}"} for k in range(PINGS)]
         self.now += SPAN
         events = [each for each in self._due if each["t"] < self.now]
@@ -97,7 +101,9 @@ class AppliedTrial(Trial):
             return False
         unlisted = [name for name in EXPERIMENTS if name not in self._listed]
         running = [name for name in self._listed[1:] if name not in self._ends]
-        kinds = ["field"] * 2 * (self._pings < PINGS) + ["experiment"] * bool(unlisted) + ["end"] * bool(running)
+        kinds = (
+            ["field"] * 2 * (self._pings < PINGS) + ["experiment"] * bool(unlisted) + ["end"] * bool(running)
+        )
         if not (kinds := kinds + ["two at once"] * (len(unlisted) > 1)):
             return False
         kind, apart = self.chance.choice(kinds), []
@@ -110,7 +116,9 @@ class AppliedTrial(Trial):
             subjects = unlisted[: 1 if kind == "experiment" else 2]
             apart = [self._file([*self._listed, name]) for name in subjects]  # each lacks the other's
             self._listed += subjects
-        self._changing = self.clock.start("change", partial(self._change, subjects, self._file(self._listed), apart))
+        self._changing = self.clock.start(
+            "change", partial(self._change, subjects, self._file(self._listed), apart)
+        )
         return True
 
     def _file(self, listed):
@@ -138,7 +146,8 @@ class AppliedTrial(Trial):
                     if group.wait(60):
                         return
             except Unavailable as error:
-                assert "has not been taken" not in str(error), error
+                if "has not been taken" in str(error):
+                    raise
 
     def _verify(self):
         while self._changing and self._changing.is_alive():

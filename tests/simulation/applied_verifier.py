@@ -1,7 +1,7 @@
 """Works out from the input topic what every scorecard may show while the configuration changes.
 
-It uses nothing of stopwise. Nobody can say at which user a change takes effect, but the trial notes by when the
-workers had confirmed it, and later users must all count. Besides:
+It uses nothing of stopwise. Nobody can say at which user a change takes effect, but the trial notes by when
+the workers had confirmed it, and later users must all count. Besides:
 
 - every card that an experiment has ever had covers a stretch of its users that starts at one and the same
   user. Their values are random stamps, so a card's counts and means tell which stretch that is;
@@ -50,7 +50,9 @@ class Expected:
         users, size = self.users[name], metric["n"] + metric["control_n"]
         wanted = metric["n"], *(round((metric[f"{a}mean"] or 0) * metric[f"{a}n"]) for a in ("", "control_"))
         steps = ((arm == "b", stamp * (arm == "b"), stamp * (arm == "a")) for _, arm, stamp in users)
-        sums = list(accumulate(steps, lambda x, y: tuple(map(sum, zip(x, y, strict=True))), initial=(0, 0, 0)))
+        sums = list(
+            accumulate(steps, lambda x, y: tuple(map(sum, zip(x, y, strict=True))), initial=(0, 0, 0))
+        )
         for first in range(len(users) - size + 1):
             if tuple(b - a for a, b in zip(sums[first], sums[first + size], strict=True)) == wanted:
                 return first, first + size

@@ -37,17 +37,26 @@ def _of_monitor(monitor: Monitor) -> int:
 
 
 def _of_experiment(experiment: Experiment, experiments: Experiments) -> int:
-    layout, segments = layout_of(define(experiment, experiments.sources)), (MOST_SEGMENTS + 1) * len(experiment.segments)
+    layout, segments = (
+        layout_of(define(experiment, experiments.sources)),
+        (MOST_SEGMENTS + 1) * len(experiment.segments),
+    )
     numbers = layout.regions.size + segments * layout.segment.size
     return 8 * numbers + (segments + len(experiment.arms)) * _NOTE_BYTES + FRAMING_BYTES
 
 
-def require_room(readers: Sequence[Folded], topic: str | None = None, limit: int = LARGEST_STATE_RECORD) -> None:
+def require_room(
+    readers: Sequence[Folded], topic: str | None = None, limit: int = LARGEST_STATE_RECORD
+) -> None:
     """With a `topic`, `limit` is what that takes now."""
     for state, needed in record_bytes(readers).items():
         if needed > limit:
-            smaller = "a coarser `resolution`" if state.startswith("monitor") else "fewer `segments` or quantiles,"
+            smaller = (
+                "a coarser `resolution`" if state.startswith("monitor") else "fewer `segments` or quantiles,"
+            )
             advice = f"Make it smaller, as with {smaller} or fewer arms"
             if topic and needed <= LARGEST_STATE_RECORD:
                 advice += f", or set max.message.bytes={needed} on topic {topic}"
-            raise Refused(f"{state} takes up to {needed:,} bytes, and a record on Kafka holds {limit:,}. {advice}")
+            raise Refused(
+                f"{state} takes up to {needed:,} bytes, and a record on Kafka holds {limit:,}. {advice}"
+            )

@@ -77,7 +77,7 @@ class SnapshotShard(FoldShard):
 
     @property
     def needs_from(self) -> int:
-        """A worker that has lost this shard may yet store a later snapshot, which resumes a little earlier."""
+        """Another owner of this shard may yet store a later snapshot, which resumes a little earlier."""
         intake, resume = self.checkpoint.intake, self.checkpoint.resume
         return block_start(resume) if intake.inbox.watermarks or intake.resume is not None else resume
 

@@ -66,6 +66,7 @@ class Judge:
         unsaved, unreported = self.unsaved.oldest_first(), self.unreported.oldest_first()
         self.close()
         self.monitor, self._labels, self._pool = experiments, Labels(experiments), Pool()
+        self._empty = {}
         self.load_all(states)
         self.unsaved.add(unsaved)
         self.unreported.add(unreported)

@@ -1,5 +1,6 @@
 """`stopwise apply`: give a configuration to a group's running workers."""
 
+import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -118,7 +119,7 @@ def group_of(file: Config, prune: bool = False, environment: Environment = SYSTE
     settings, client = file.kafka, environment.client(file.kafka)
     file.require_windows("`stopwise serve`")
     with environment.cluster(settings) as cluster, client.reader() as reader:
-        meta = Meta(file, cluster, reader)
+        meta = Meta(dataclasses.replace(file, monitors=()), cluster, reader)  # the file is no worker's
         if not cluster.describe(meta.topic):
             raise Refused(f"there is no group {settings.group} at {settings.bootstrap}; start a worker first")
         meta.refresh()

@@ -105,7 +105,9 @@ def _monitor_problems(config: Config, meta: Meta) -> Iterator[str]:
 
 def _experiment_problems(config: Config, meta: Meta, clock: Clock) -> Iterator[str]:
     before, after = meta.edition.experiments, config.experiments
-    has_monitor = ("monitor", *JUDGE) in meta.facts or JUDGE in ((m.name, m.revision) for m in config.monitors)
+    has_monitor = ("monitor", *JUDGE) in meta.facts or JUDGE in (
+        (m.name, m.revision) for m in config.monitors
+    )
     if has_monitor and (after or meta.edition.definitions.experiments):
         yield f"a group cannot have both experiments and a monitor called {JUDGE[0]!r}, even in turn"
     if before and after and before.table != after.table:

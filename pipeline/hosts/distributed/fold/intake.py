@@ -16,7 +16,12 @@ from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.hosts.distributed.shuffle import held_origins
 from stopwise.pipeline.hosts.distributed.shuffle.batches import Origin, Shuffled
 from stopwise.pipeline.hosts.distributed.shuffle.inbox import Inbox, InboxState
-from stopwise.pipeline.hosts.distributed.shuffle.watermarks import ALL_SOURCES, ENROLLED_SOURCES, Owner, WatermarkUpdate
+from stopwise.pipeline.hosts.distributed.shuffle.watermarks import (
+    ALL_SOURCES,
+    ENROLLED_SOURCES,
+    Owner,
+    WatermarkUpdate,
+)
 from stopwise.pipeline.stages.batch import Batch
 from stopwise.pipeline.stages.order import Order
 from stopwise.pipeline.stages.topology import ROUTE
@@ -79,7 +84,9 @@ class Intake:
             batch = batch._replace(ties=held_origins.ties(batch.positions, record.origins))
         if (owner := (batch.monitor, batch.revision)) not in orders:
             orders[owner] = Order(*owner, reader.label)
-            self._sources[owner] = record.origins[0].topic if isinstance(reader, Monitor) else ENROLLED_SOURCES
+            self._sources[owner] = (
+                record.origins[0].topic if isinstance(reader, Monitor) else ENROLLED_SOURCES
+            )
         orders[owner].add(self.inbox.to_hold(batch, record), watermark, record.offset)
         return []
 

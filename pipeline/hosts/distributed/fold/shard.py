@@ -163,7 +163,9 @@ class FoldShard(Shard):
         """Those of the checkpoint, under which their states were stored."""
         if not self.fold.experiments and (experiments := stored_experiments(self.checkpoint.experiments)):
             # Whoever made a change has checked it. It may have come a moment too late, but it must be taken.
-            judge = self.loaded[JUDGE] = self.fold.experiments = Judge(experiments, self._context.census, strict=False)
+            judge = self.loaded[JUDGE] = self.fold.experiments = Judge(
+                experiments, self._context.census, strict=False
+            )
             self._load(judge)
             self._take_rejudged(judge)
             self._rearranged = set(judge.rows)

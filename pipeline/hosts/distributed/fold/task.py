@@ -74,7 +74,10 @@ class FoldTask(ShardTask[HostShard]):
         self._keep({where: shard for where, shard in held.items() if shards[where] is shard})
         for where, shard in shards.items():
             # Only a shard that is in use already needs the lock, and it has little to load.
-            with self.blaming_state(where), self.shared.metrics.lock if where in self.shards else nullcontext():
+            with (
+                self.blaming_state(where),
+                self.shared.metrics.lock if where in self.shards else nullcontext(),
+            ):
                 for monitor in monitors:
                     shard.adopt(monitor)
                 shard.adopt_experiments()

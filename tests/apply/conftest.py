@@ -1,0 +1,1 @@
+from tests.faust.conftest import cluster, name, site  # noqa: F401
