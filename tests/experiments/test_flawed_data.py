@@ -162,6 +162,13 @@ def test_a_stop_that_lacked_late_events_is_withdrawn():
     assert (turns, card["decision"]) == (["untrustworthy"], None)
 
 
+@pytest.mark.parametrize(("delay", "verdict"), [(HOUR, "ship"), (2 * DAY, "untrustworthy")])
+def test_a_few_very_late_events_tell_of_more(delay, verdict):
+    shop = Shop().users((0.01, 0.03))
+    assert shop.play()[0] == ["ship"]
+    assert shop.afresh().lose(10, "control", (3.9, 4), LATE, age=DAY + delay).play()[1]["verdict"] == verdict
+
+
 def test_events_lost_after_a_stop_leave_it():
     turns, card = Shop().users((0.2, 0.1)).lose(300, "new", (4, 5), LATE, age=2 * DAY).play()
     assert (turns, card["warnings"], card["trustworthy"]) == (["stop"], ["many_refused"], False)

@@ -58,7 +58,8 @@ EXPOSURES, STILL_OPEN, STRANGER_SIZE = range(3)
 # "seen", for each metric and look, with the arms pooled.
 COUNT, LEAST, GREATEST, DENOMINATORS, GREATEST_DENOMINATOR, ALL_CUT, SEEN_SIZE = range(7)
 # "flaws", for each metric, look and arm. The strays and the losses of unknown arm come before the control.
-LOST, LOST_WEIGHT, CLIPPED, CUT, CUT_DENOMINATOR, FLAWS_SIZE = range(6)
+# LATE counts the lost events that came after their look, and LONGEST_DELAY says by how long at most.
+LOST, LOST_WEIGHT, LATE, LONGEST_DELAY, CLIPPED, CUT, CUT_DENOMINATOR, FLAWS_SIZE = range(8)
 STRAYS, NO_ARM, FIRST_ARM = range(3)
 # "tests", for each metric and arm but the control: the one-sided alphas, and each look's findings.
 ALPHA_GOOD, ALPHA_HARM, FINDINGS = range(3)

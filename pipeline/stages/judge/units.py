@@ -8,11 +8,12 @@ from stopwise.pipeline.clock import SECOND
 from stopwise.pipeline.stages.judge import layout as at
 from stopwise.pipeline.stages.judge.looks import next_look
 from stopwise.pipeline.stages.judge.places import item, phase_plan, segment_part
-from stopwise.pipeline.stages.readings import LOOK
+from stopwise.pipeline.stages.readings import AGE, EARLY_LOOKS, LOOK
 
 # A layout's row: its table's code, and for each metric the columns of its value, denominator and covariate.
 LAYOUT_TABLE, LAYOUT_COLUMNS = range(2)
 
+_DIVISORS = (1, *EARLY_LOOKS)
 _RATE_SPAN = 3 * 86_400 * SECOND
 _RECENT_ENTRIES = 64
 _MISHAP_GROWTH = 1.1  # lost events and crossed units prompt a review when they have grown by this factor
@@ -85,7 +86,7 @@ def _flaws(block: Floats, metric: int, look: int, place: int) -> int:
 @kernel
 def lose(block: Floats, table: int, layout: Floats, x: Floats, place: int) -> bool:
     """Note an event that was not counted. Returns whether a deciding metric lacks it."""
-    matters = False
+    matters, window = False, block[item(block, at.TABLE_PLANS, table, at.TABLE_PLAN) + at.WINDOW]
     for number in range(int(block[at.METRICS])):
         metric = item(block, at.METRIC_PLANS, number, at.METRIC_PLAN)
         column = int(layout[LAYOUT_COLUMNS + 3 * int(block[metric + at.NUMBER])])
@@ -97,6 +98,9 @@ def lose(block: Floats, table: int, layout: Floats, x: Floats, place: int) -> bo
                 flaws = _flaws(block, metric, look, place)
                 block[flaws + at.LOST] += 1.0
                 block[flaws + at.LOST_WEIGHT] += x[column]
+                delay = x[AGE] - window / _DIVISORS[look]
+                block[flaws + at.LATE] += 1.0 if delay > 0 else 0.0
+                block[flaws + at.LONGEST_DELAY] = max(block[flaws + at.LONGEST_DELAY], delay)
     return matters
 
 

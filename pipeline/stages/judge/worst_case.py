@@ -5,6 +5,7 @@ from collections.abc import Collection
 from functools import cached_property
 from typing import NamedTuple
 
+from stopwise.pipeline.clock import SECOND
 from stopwise.pipeline.config.monitor import DEFAULT_MAX_REFUSED
 from stopwise.pipeline.stages.checks import moves
 from stopwise.pipeline.stages.judge import layout as at
@@ -22,6 +23,8 @@ class _Side(NamedTuple):
     flaws: list[float]
 
 
+_MOST_FOR_EACH_LATE = 5  # events that one late event stands for, with those still on their way
+
 Moves = tuple[float, float]  # of the control's level, and of the arm's
 
 
@@ -29,12 +32,24 @@ class WorstCase:
     def __init__(self, pair: Pair, claim: Claim) -> None:
         self._pair, self._claim, self._metric, self._state = pair, claim, pair.metric, pair.state
         self._flaws: list[list[float]] = pair.state.region(("flaws", claim.metric))[claim.look].tolist()
+        for each in self._flaws:
+            if each[at.LATE]:
+                self._add_those_on_their_way(each)
         own = self._flaws[at.FIRST_ARM], self._flaws[at.FIRST_ARM + pair.arm]
         self._clipped = any(each[at.CLIPPED] for each in own)
         # To raise `max_refused` is to say that such losses are harmless.
         self._lost = pair.state.definition.max_refused <= DEFAULT_MAX_REFUSED and any(
             each[at.LOST] for each in (*own, *self._flaws[: at.FIRST_ARM])
         )
+
+    def _add_those_on_their_way(self, flaws: list[float]) -> None:
+        """The late events of recent units have yet to come, and longer delays have had little time to show."""
+        whole, horizon = self._state.whole, self._pair.table.seconds(self._claim.look) * SECOND
+        span = max(whole[at.TIME] - whole[at.STARTED] - horizon, 1.0)  # of the exposures that have been read
+        arrived = max(1 - 2 * flaws[at.LONGEST_DELAY] / span, 1 / _MOST_FOR_EACH_LATE)
+        factor = 1 + (1 / arrived - 1) * flaws[at.LATE] / flaws[at.LOST]
+        flaws[at.LOST] *= factor
+        flaws[at.LOST_WEIGHT] *= factor
 
     def doubts(self, decided_with: int = 0) -> dict[str, float]:
         """The flaws that could close half of the gap, each with the lift that it could have hidden.
