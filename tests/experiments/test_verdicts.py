@@ -85,14 +85,17 @@ def table_of_verdicts(exposed, shares, arms, values, alpha=0.05):
                 tests |= (
                     {"within": (1, -margin, for_ship), "no gain": (-1, margin, for_harm)} if margin else {}
                 )
+                # Early harm and flatness, once shown, need only half of the log evidence to stand.
+                was_flat = goal and shown[arm, name, look, "within"] and shown[arm, name, look, "no gain"]
                 for finding, (side, limit, level) in tests.items():
+                    stands = (
+                        shown[arm, name, look, finding]
+                        if look
+                        else was_flat and finding in ("within", "no gain")
+                    )
+                    claim = good * side, good * float(limit), 0.0, math.log(2 / level) / (2 if stands else 1)
                     shown[arm, name, look, finding] = shows(
-                        contrast.parameters,
-                        states[arm, name, look],
-                        good * side,
-                        good * float(limit),
-                        0.0,
-                        math.log(2 / level),
+                        contrast.parameters, states[arm, name, look], *claim
                     )
             verdict = first_row(standing[arm], lambda *which, arm=arm: shown[arm, *which])
             if verdict != standing[arm]:
@@ -165,3 +168,19 @@ def test_records_depend_neither_on_the_batches_nor_on_restores(seed):
     assert encode(found) == encode(expected)
     assert encode(days) == encode(whole.take_days())
     assert encode(judge.updates("test")) == encode(whole.updates("test"))
+
+
+def test_early_harm_does_not_come_and_go():
+    names, rng = [f"e{i}" for i in range(30)], np.random.default_rng(0)
+    judge = judge_of(
+        SHOP + "".join(f'[experiments.{e}]\nsplit = {ARMS[:2]}\ngoals = ["conversion"]\n' for e in names)
+    )
+    feed = Feed(judge.monitor)
+    for name in names:
+        arms = rng.integers(2, size=3000)
+        feed.users(
+            name, START + np.arange(3000), (ARMS, arms), {"conversion": rng.random(3000) < 0.1 - 0.05 * arms}
+        )
+    turns = [each["verdict"] for each in verdicts(judge, feed.batch(until=START + DAY))]
+    assert 25 <= turns.count("early_harm") <= 33
+    assert turns.count("continue") <= 3

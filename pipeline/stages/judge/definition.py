@@ -146,6 +146,8 @@ def define(experiment: Experiment | None, sources: Iterable[Source], order: Sequ
 
 def _measure(metric: Metric, role: Role, experiment: Experiment) -> Measure:
     field = metric.source.fields.get(str(metric.value)) if metric.denominator is None else None
+    below = metric.source.fields.get(str(metric.denominator))
+    of_shares = metric.denominator is None or bool(below and below.is_share)  # such as a step of a funnel
     return Measure(
         name=metric.name,
         role=role,
@@ -158,7 +160,7 @@ def _measure(metric: Metric, role: Role, experiment: Experiment) -> Measure:
         covariate=metric.covariate is not None,
         quantile=metric.quantile,
         cap=metric.cap,
-        share=metric.share and metric.denominator is None and metric.quantile is None,
+        share=metric.share and of_shares and metric.quantile is None,
         counts_events=bool(field and (field.take == "count" or (field.take == "sum" and field.of_condition))),
         means_to_clip=metric.out_of_bounds == "clip",
         split_tolerance=experiment.split_tolerance,

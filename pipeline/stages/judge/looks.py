@@ -16,6 +16,9 @@ from stopwise.pipeline.stages.judge.places import item
 _GROWTH, _FEWEST = 0.01, 10.0
 # While data is flawed, a verdict is also reviewed whenever the units have grown by this factor.
 _REVIEW_GROWTH = 1.2
+# Evidence hovers about a threshold that it has just reached. So that `early_harm` and `flat` do not come and
+# go with it, their findings stand while the log evidence keeps this share of the threshold.
+TO_KEEP = 0.5
 
 
 @kernel
@@ -44,7 +47,8 @@ def _findings(block: Floats, metric: int, arm: int, look: int, diluted: float) -
     )
     allowed = margin if role == at.GUARDRAIL and not math.isnan(margin) else 0.0
     harm = -math.log(block[tests + at.ALPHA_HARM] / (3 if look else 1))
-    if shows(p, cell, -good, -good * allowed, 0.0, harm):
+    kept = TO_KEEP if int(block[tests + at.FINDINGS + look]) & (WORSE if look else NO_GAIN) else 1.0
+    if shows(p, cell, -good, -good * allowed, 0.0, harm * kept if look else harm):
         return WORSE
     if look:
         return 0
@@ -53,9 +57,9 @@ def _findings(block: Floats, metric: int, arm: int, look: int, diluted: float) -
     if math.isnan(margin):
         return found
     margin *= 1 - diluted
-    if found or shows(p, cell, good, -good * margin, 0.0, threshold):
+    if found or shows(p, cell, good, -good * margin, 0.0, threshold * kept):
         found |= WITHIN_MARGIN
-        if role == at.GOAL and shows(p, cell, -good, good * margin, 0.0, harm):
+        if role == at.GOAL and shows(p, cell, -good, good * margin, 0.0, harm * kept):
             found |= NO_GAIN
     return found
 

@@ -9,6 +9,7 @@ import msgspec
 from stopwise.pipeline.clock import NEVER
 from stopwise.pipeline.stages.judge import layout as at
 from stopwise.pipeline.stages.judge.flaws import flaws_of
+from stopwise.pipeline.stages.judge.looks import TO_KEEP
 from stopwise.pipeline.stages.judge.pair import Pair, pair_of
 from stopwise.pipeline.stages.judge.state import State
 from stopwise.pipeline.stages.judge.stored import Claim, Decision, Verdict
@@ -58,6 +59,10 @@ def flatness(goals: Iterable[Pair]) -> list[Claim]:
     return [claim for goal in goals for claim in (goal.within_margin, goal.no_gain)]
 
 
+def _to_keep(claim: Claim) -> Claim:
+    return msgspec.structs.replace(claim, alpha=claim.alpha**TO_KEEP)
+
+
 class _Review:
     """`pending` are claims that are shown, and sound, but not yet by more than a flaw could explain."""
 
@@ -99,16 +104,19 @@ class _Review:
                 return "ship", claims
         if harms := self._harms(at.EARLY_HARM):
             return "early_harm", harms
-        if self._fits & at.FLAT and (claims := self._first_sound([flatness(self._pairs("goal"))])):
-            return "flat", claims
+        if self._fits & at.FLAT:
+            claims = flatness(self._pairs("goal"))
+            if self._first_sound(
+                [list(map(_to_keep, claims)) if self._standing.verdict == "flat" else claims]
+            ):
+                return "flat", claims
         if self._standing.verdict == "untrustworthy" and not self._doubted:
             self._doubt(list(filter(self._nearly_shown, self._standing.claims)))
         return "continue", self.pending
 
     def _nearly_shown(self, claim: Claim) -> bool:
         """Evidence hovers about its threshold, and a warning should not come and go with it."""
-        looser = msgspec.structs.replace(claim, alpha=math.sqrt(claim.alpha))
-        return pair_of(self._state, self._arm, claim).shows(looser)
+        return pair_of(self._state, self._arm, claim).shows(_to_keep(claim))
 
     def _pairs(self, role: str) -> list[Pair]:
         return [Pair(self._state, self._arm, m) for m in self._state.definition.metrics if m.role == role]
@@ -124,7 +132,8 @@ class _Review:
             for look in (range(1, definition.looks(metric)) if row == at.EARLY_HARM else [0])
         )
         shown = [pair.worse for pair in pairs if pair.findings & at.WORSE]
-        surviving = list(filter(self._survives, shown))
+        standing = row == at.EARLY_HARM and self._standing.verdict == "early_harm"
+        surviving = [claim for claim in shown if self._survives(_to_keep(claim) if standing else claim)]
         if not surviving and not self._doubt(shown):
             self.pending += shown
         return surviving

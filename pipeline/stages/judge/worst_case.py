@@ -43,7 +43,7 @@ class WorstCase:
         )
 
     def _add_those_on_their_way(self, flaws: list[float]) -> None:
-        """The late events of recent units have yet to come, and longer delays have had little time to show."""
+        """Recent units' late events have yet to come, and longer delays have had little time to show."""
         whole, horizon = self._state.whole, self._pair.table.seconds(self._claim.look) * SECOND
         span = max(whole[at.TIME] - whole[at.STARTED] - horizon, 1.0)  # of the exposures that have been read
         arrived = max(1 - 2 * flaws[at.LONGEST_DELAY] / span, 1 / _MOST_FOR_EACH_LATE)
