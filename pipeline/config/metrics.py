@@ -1,9 +1,11 @@
 """One [metrics.NAME] table: what experiments measure of each unit."""
 
+import zlib
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, Literal
 
+import msgspec
 from msgspec import Meta
 
 from stopwise.operators import SettingsError
@@ -52,6 +54,12 @@ class Metric:
         settings |= {"source": self.source.name, "revision": self.source.revision}
         settings |= {"quantile": self.quantile, "bounds": self.bounds and list(self.bounds), "cap": self.cap}
         return {name: value for name, value in settings.items() if value} | self.computed.meaning
+
+    @property
+    def digest(self) -> int:
+        """Of what it reads of a row."""
+        read = {name: stored(field) for name, field in self.inputs.items()} | self.computed.meaning
+        return zlib.crc32(msgspec.json.encode(read, order="sorted"))
 
 
 def _parse_margin(given: Any) -> float:

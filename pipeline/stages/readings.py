@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     values: dict[str, int]
     denominators: dict[str, int]
     covariates: dict[str, int]
+    digests: dict[str, int]  # of what each reads, since a metric may be redefined while rows are on their way
 
     @property
     def label(self) -> str:

@@ -69,6 +69,10 @@ def route(
         refusals += [Refusal(i, reader.name, fault) for i, fault in selection.faults.items()]
     if lookout:
         batches |= {each.monitor: each for each in lookout.notice_repeats(monitors, batches, fields, times)}
+    if lookout and experiments:
+        batches |= {
+            each.monitor: each for each in lookout.notice_exposures(experiments, batches, fields, times)
+        }
     return Routed(list(batches.values()), sorted(refusals, key=operator.itemgetter(0)))
 
 

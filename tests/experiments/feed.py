@@ -50,6 +50,7 @@ class Feed:
             {each.name: next(columns) for each in metrics},
             {each.name: next(columns) for each in metrics if each.denominator},
             {each.name: next(columns) for each in metrics if each.covariate},
+            {each.name: each.digest for each in metrics},
         )
         self._width = next(columns)
         self._keys, self._labels, self._parts = {}, {"": 0, self.layout.label: 1}, []

@@ -19,6 +19,8 @@ from stopwise.pipeline.stages import records
 from stopwise.pipeline.stages.condition_lint import ConditionLint
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views.observer import Observer
+from stopwise.pipeline.views.terminal.csv import scorecard_rows
+from stopwise.pipeline.views.verdicts.held import typed
 
 Configuration = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -87,9 +89,12 @@ class Pipeline:
         return self._take_decisions()
 
     def results(self, *, flat: bool = False) -> list[Record]:
-        """The latest update of every key. With `flat` they are rows of a table, as for `pandas.DataFrame`."""
+        """The latest update of every key, and the scorecards.
+
+        With `flat` they are rows of a table, as for `pandas.DataFrame`. A scorecard has one for each metric.
+        """
         updates = _as_json(self._run.fold.results())
-        return list(map(records.flatten, updates)) if flat else updates
+        return [row for update in updates for row in _flat_rows(update)] if flat else updates
 
     def dead_letters(self) -> list[Record]:
         """The events that were refused since the last call."""
@@ -120,6 +125,12 @@ class Pipeline:
     def _take_decisions(self) -> list[Record]:
         decisions, self._collector.decisions = self._collector.decisions, []
         return decisions
+
+
+def _flat_rows(record: Record) -> list[Record]:
+    if record["type"] != "scorecard":
+        return [records.flatten(record)]
+    return _as_json(scorecard_rows(*typed([record]).cards))
 
 
 def _has(block: Block, path: str) -> bool:

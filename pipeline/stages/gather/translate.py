@@ -122,9 +122,10 @@ class Translator:
         }
         used = {metric.name: metric for experiment in using for metric in experiment.metrics}
         self._metrics = [used[name] for name in sorted(used) if _can_read(used[name], source)]
-        self._layout = readings.Layout(source.name, source.revision, {}, {}, {})
+        digests = {metric.name: metric.digest for metric in self._metrics}
+        self._layout = readings.Layout(source.name, source.revision, {}, {}, {}, digests)
         self._inputs: list[Field] = []
-        places = dict(zip(("value", "denominator", "covariate"), self._layout[2:], strict=True))
+        places = dict(zip(("value", "denominator", "covariate"), self._layout[2:5], strict=True))
         for metric in self._metrics:
             for setting, field in metric.inputs.items():
                 places[setting][metric.name] = COLUMNS + len(self._inputs)

@@ -81,7 +81,7 @@ class Labels:
             if not all(column == 0 or COLUMNS <= column < width for column in columns):
                 raise ValueError(f"it has no column for {name}")
             # A batch from before a metric was defined anew may have it in another form.
-            row += columns if bool(columns[1]) == (metric.denominator is not None) else [0, 0, 0]
+            row += columns if layout.digests.get(name) == metric.digest else [0, 0, 0]
         return row
 
     def _read_segments(self, label: str) -> list[float]:

@@ -97,7 +97,7 @@ def _count(
         due = note_unplaced(block, progress, flags & UNPLACED > 0)
     new = flags & OPENED > 0
     if new:
-        note_opening(block, progress, users, time)
+        note_opening(block, progress, users, time - age)
     if flags & CLOSED:
         if time - age < block[progress + at.FIRST_OPENED]:  # it opened before the experiment was listed
             block[users + at.WAITING], new = max(block[users + at.WAITING] - 1, 0.0), True

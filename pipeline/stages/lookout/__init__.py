@@ -9,9 +9,11 @@ import numpy as np
 
 from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.config.portfolio import Experiments
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.stages.batch import NOTICE, OPENED, REPEATED, UNPLACED, Batch, inserted
 from stopwise.pipeline.stages.fields import Fields, without_text
+from stopwise.pipeline.stages.lookout import exposures
 from stopwise.pipeline.stages.lookout.grouped import Grouped
 from stopwise.pipeline.stages.lookout.repeated import Draws, Repeated
 from stopwise.pipeline.stages.lookout.strays import Strays
@@ -25,6 +27,7 @@ class Lookout:
         self._strays: dict[str, Strays] = defaultdict(Strays)  # by reader
         self._repeated: dict[Any, Repeated] = {}  # by what makes a comparison's draws
         self._grouped: dict[tuple[str, int], Grouped | None] = {}  # by any other monitor and its revision
+        self._exposures: dict[str, exposures.Exposures] = {}  # by source
 
     def share_out(
         self, reader: Monitor | Source, batch: Batch, readable: Mask, selection: Selection
@@ -55,6 +58,18 @@ class Lookout:
                 found[kind] = list(self._repeated[kind].watch(_draws(monitor, batch, fields), fields.events))
             if found[kind]:
                 yield _with_notices(monitor, None if source else batch, found[kind], times)
+
+    def notice_exposures(
+        self, experiments: Experiments, batches: dict[str, Batch], fields: Fields, times: Times | None
+    ) -> Iterator[Batch]:
+        """The same for the experiments."""
+        found = []
+        for source in filter(lambda source: source.name in batches, experiments.sources):
+            if source.name not in self._exposures:
+                self._exposures[source.name] = exposures.Exposures(source, experiments)
+            found += self._exposures[source.name].watch(batches[source.name], fields)
+        if found:
+            yield exposures.notices(experiments, found, times)
 
     def _groupings(self, monitor: Monitor, batch: Batch, fields: Fields) -> list[tuple[int, str, str]]:
         if (name := (monitor.name, monitor.revision)) not in self._grouped:

@@ -39,7 +39,7 @@ class Csv(Observer):
 
     def _add_cards(self, cards: Iterable[Scorecard]) -> None:
         wanted = (card for card in cards if not self._only or card.experiment in self._only)
-        self._add(row for card in wanted for row in _metric_rows(card))
+        self._add(row for card in wanted for row in scorecard_rows(card))
 
     def _add(self, rows: Iterable[Record]) -> None:
         for row in rows:
@@ -67,7 +67,7 @@ class Csv(Observer):
         self._spool.close()
 
 
-def _metric_rows(card: Scorecard) -> Iterator[Record]:
+def scorecard_rows(card: Scorecard) -> Iterator[Record]:
     for metric in card.metrics:
         row: Record = {"day": card.day, "experiment": card.experiment, "arm": card.arm, "metric": metric.name}
         row |= {

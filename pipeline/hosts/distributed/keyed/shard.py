@@ -203,9 +203,9 @@ class KeyedShard(Shard):
         if sender == ROUTE:
             self._tell_of_delay(owner, state, pending)
         readers = [*monitors, JUDGE] if source.enrolment else monitors
-        for monitor in monitors:  # judge counts a unit that it has not seen open when that closes
-            for changes in state.introduce(*monitor):
-                pending.add(source, changes, [monitor])
+        for reader in readers:
+            for changes in state.introduce(*reader):
+                pending.add(source, changes, [reader])
         for output in state.advance(watermark):
             if isinstance(output, Batch):
                 pending.relay(source, output, self._relayed[owner])

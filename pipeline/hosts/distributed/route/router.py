@@ -12,8 +12,8 @@ from stopwise.pipeline.broker import Assignment, Messages
 from stopwise.pipeline.clock import NEVER, Clock
 from stopwise.pipeline.columns.errors import RegistryUnavailable
 from stopwise.pipeline.columns.spans import reuse_buffers
-from stopwise.pipeline.config.load import Reader
-from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.config.load import Folded
+from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.formats.decoder import Decoded, Decoder
 from stopwise.pipeline.formats.files.block import field_names
 from stopwise.pipeline.hosts.distributed.meta import FACTS
@@ -102,7 +102,7 @@ class Router(Task):
         )
         origins, positions = shuffle.place(messages, decoded.records)
         dated = origins if times else shuffle.with_timestamps(origins, messages)
-        readers = {reader.name: reader for reader in config.all_readers}
+        readers = {reader.name: reader for reader in (*config.sources, *config.folded)}
         own = times or fallback
         if own and config.sources and (reach := int(own.values.max(initial=NEVER))) > self._reach:
             outbox.herald(STAGES[-1].name, REACH.dump(Reach(self.edition, reach)))
@@ -185,8 +185,8 @@ def record_times(decoded: Decoded, timestamps: Any, clock: Clock) -> Times:
     return checked_times(decoded.events, stamps.clip(0, 2**48) * 1000, faults, clock)
 
 
-def send(outbox: Outbox, reader: Reader, batch: Batch, origins: list[shuffle.Origin]) -> None:
-    if isinstance(reader, Monitor):
+def send(outbox: Outbox, reader: Source | Folded, batch: Batch, origins: list[shuffle.Origin]) -> None:
+    if not isinstance(reader, Source):
         shuffle.send(outbox, "shuffle", batch, reader.label, origins)
         return
     if batch.ids is not None and (unplaced := without_place(batch)).any():
