@@ -15,7 +15,7 @@ from stopwise.operators.core import compiling_late, kernel, uncompiled
 from stopwise.operators.core.jit import Kernel
 from stopwise.pipeline.cli.compiling import MAY_RUN_UNCOMPILED
 from tests.events import test_times
-from tests.experiments import test_stored
+from tests.experiments import simulated, test_stored
 from tests.experiments.feed import DAY, judge_of, verdicts
 from tests.files.conftest import cli  # noqa: F401
 from tests.gather.test_against_sql import PERIODS, UNITS, random_log, write
@@ -92,6 +92,12 @@ def test_judge(compared):
         verdicts(judge, test_stored.traffic(judge).batch(since, since + DAY // 3))
     judge.updates("test")
     assert compared.keys() >= {"fold", "take_look", "_survey"}
+
+
+def test_experiments_on_a_log(compared):
+    shop = simulated.Shop(("conversion", "order_value"), phases=simulated.RAMP, users_a_day=15, by_hash=True)
+    list(simulated.histories(shop, 2))
+    assert compared.keys() >= {"_translate", "fold"}
 
 
 def test_times_and_ids(compared):

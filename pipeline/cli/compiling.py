@@ -18,6 +18,7 @@ MAY_RUN_UNCOMPILED = (
     "stopwise.pipeline.stages.judge",
     "stopwise.pipeline.stages.lateness",
     "stopwise.pipeline.stages.progress",
+    "stopwise.pipeline.stages.sorting",
     "stopwise.pipeline.columns.strings",
     "stopwise.pipeline.columns.stamps",
 )
