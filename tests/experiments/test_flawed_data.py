@@ -1,5 +1,6 @@
 """A verdict is right, or withheld with its cause. A flaw that cannot change it leaves it alone."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 
 from stopwise.pipeline import Pipeline
 from stopwise.pipeline.stages.batch import ABSENT, CROSSED, LATE, REPEATED, STRAY, UNPLACED
+from stopwise.pipeline.stages.records import encode
+from stopwise.pipeline.views.verdicts.scorecard import decode_scorecard
 from tests.experiments.feed import DAY, HOUR, SHOP, START, Feed, judge_of, verdicts
 
 ARMS = ["control", "new"]
@@ -271,3 +274,42 @@ def test_orders_that_one_arm_uploads_days_late_leave_no_false_verdict():
     (card,) = pipeline.results()
     assert turns[turns.index("stop") + 1] == "untrustworthy"
     assert (card["verdict"] in ("continue", "untrustworthy"), card["decision"]) == (True, None)
+
+
+KINDS = """
+ratio = { source = "visitors", value = "revenue", denominator = "orders", bounds = [0, 50], margin = 0.5 }
+median = { source = "visitors", value = "revenue", quantile = 0.5, bounds = [0, 50], margin = 0.5 }
+orders = { source = "visitors", value = "orders", better = "lower", margin = 1 }
+capped = { source = "visitors", value = "revenue", cap = 0.9, covariate = "orders", margin = 0 }
+"""
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_flaws_in_any_metric_give_the_same_readable_records_in_any_batches(seed):
+    rng, n = np.random.default_rng(seed), 1500
+    goal, guardrail, watched = rng.permutation(["ratio", "median", "orders", "capped", "bounded"])[:3]
+    settings = f'goals = ["{goal}"]\nguardrails = ["{guardrail}"]\nwatch = ["{watched}"]\nend = 2025-03-06'
+    shop, cut = Shop(settings, KINDS), Shop(settings, KINDS).judge
+    arms = (rng.random(n) < rng.choice([0.5, 0.5, 0.4, 1.0])).astype(int)
+    amounts = rng.lognormal(rng.choice([0, 3]) + rng.choice([-2, 0, 2]) * arms, 1) * rng.choice(
+        [0, 1, 1, 1, -1]
+    )
+    amounts[rng.random(n) < rng.choice([0, 0.003])] = rng.choice([np.nan, 1e40, -1e300])
+    values, denominators = dict.fromkeys(shop.feed.layout.values, amounts), {"ratio": rng.integers(3, size=n)}
+    shop.feed.users("test", shop.times(n, (0, 3)), (ARMS, arms), values, denominators, {"capped": amounts})
+    for metric in (goal, guardrail, watched):
+        arm, flags = rng.choice([*ARMS, ""]), rng.choice([0, STRAY])
+        shop.lose(rng.choice([0, 2, 40]), arm, (1, 4), flags, metric, 15, rng.choice([0, 2 * DAY]))
+    shop.feed.notices("test", shop.times(rng.choice([0, 60])), CROSSED, "new")
+    _, card = shop.play()
+
+    batch = shop.feed.batch()
+    found = []
+    for start in range(0, len(batch.rows), 1000):
+        found += verdicts(cut, batch.take(slice(start, start + 1000)))
+        cut.load("test", cut.dump("test"))
+    assert encode([*found, *cut.updates("test")]) == encode([*shop.records, card])
+    for record in map(decode_scorecard, map(encode, [*found, card])):
+        assert record.trustworthy == (record.verdict != "untrustworthy") or record.verdict == "stop"
+        assert record.trustworthy or record.warnings
+        assert not re.search(r"\b(nan|inf|None)\b|  | \.", record.reason), record.reason

@@ -158,6 +158,15 @@ def test_a_change_to_the_past_is_refused_by_name(before, change, words):
     assert lenient["n"] == (earlier["n"] if "phase" in words or "start" in words else 0)
 
 
+def test_anything_may_change_before_the_first_user():
+    planned = judge_of(changed("goals", "start = 2025-03-03\ngoals"))
+    planned.open(["test"])
+    toml = changed("control = 3", "control = 4", "goals", "alpha = 0.1\ngoals")
+    assert refused(planned, toml, START)
+    assert not refused(planned, toml, START - 1)
+    assert loaded(toml, planned).updates("test")[0]["alpha"] == 0.1
+
+
 def test_an_end_in_the_past_freezes_the_card_for_good(before):
     toml = changed("goals", "end = 2025-03-06\ngoals")
     assert not refused(before, toml)

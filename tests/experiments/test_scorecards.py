@@ -189,6 +189,32 @@ def test_experiments_in_one_batch_are_judged_as_if_alone():
         assert alone.updates(name) == judge.updates(name)
 
 
+def test_a_goal_and_a_guardrail_from_two_tables():
+    judge = judge_of(f"""{SHOP}
+        stalls = {{ source = "sessions", value = "stalled", better = "lower", margin = 0.5 }}
+        [units.sessions]
+        id = "user"
+        key = "experiment"
+        arm = "variant"
+        window = "3d"
+        fields.stalled = {{ take = "any", where = {{ event = "stall" }} }}
+        [experiments.test]
+        split = ["control", "b"]
+        goals = ["conversion"]
+        guardrails = ["stalls"]
+        """)
+    i = np.arange(1000)
+    values = {"conversion": i % 4 != 0, "stalls": i % 3 == 0}
+    turns = []
+    for metric in judge.monitor.listed["test"].deciding:
+        feed = Feed(judge.monitor, metric.source)
+        feed.users("test", START + i, (ARMS, i % 2), {metric.name: values[metric.name]})
+        turns.append([each["verdict"] for each in verdicts(judge, feed.batch())])
+    assert turns == [[], ["ship"]]
+    (card,) = judge.updates("test")
+    assert (card["n"], [each["early"][-1]["after"] for each in card["metrics"]]) == (1000, [21600, 64800])
+
+
 def test_experiments_that_the_file_lacks_or_the_log_lacks(monkeypatch):
     monkeypatch.setattr(judge_module, "MOST_UNLISTED", 2)
     judge = shop('goals = ["conversion"]', n=1, names=["quiet"])[0]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.spoilt import trial
+from tests.spoilt import experiments, trial
 from tests.spoilt.flaws import SEEN_IN_HINDSIGHT
 from tests.spoilt.protections import PROTECTIONS, run_without
 
@@ -32,6 +32,12 @@ def test_two_runs_of_each_flaw_are_right_or_rightly_withheld():
     outcomes = [trial.spoilt_run(seed) for seed in range(2 * len(trial.FLAWS))]
     assert trial.by_flaw(outcomes).keys() == {"all", *trial.FLAWS}
     assert sum(map(fails, outcomes)) <= trial.ALPHA * len(outcomes)
+
+
+def test_an_experiment_is_right_or_rightly_withheld_under_each_flaw():
+    outcomes = [experiments.spoilt_run(seed) for seed in range(len(experiments.FLAWS))]
+    assert not any(map(fails, outcomes))
+    assert {each.withheld for each in outcomes} == {True, False}
 
 
 @pytest.mark.parametrize("name", PROTECTIONS)

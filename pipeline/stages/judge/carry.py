@@ -5,6 +5,7 @@ import numpy as np
 
 from stopwise.operators import StateError
 from stopwise.operators.core import Floats
+from stopwise.pipeline.clock import NEVER
 from stopwise.pipeline.stages.judge import changes
 from stopwise.pipeline.stages.judge import layout as at
 from stopwise.pipeline.stages.judge.definition import Definition
@@ -23,7 +24,10 @@ def carried(old: State, definition: Definition, strict: bool) -> State:
         return _copied(old, definition) if not old.definition.listed else _retired(old, definition)
     if not old.definition.listed:
         return _listed(old, definition)
-    if changes.starts_afresh(old.definition, definition):
+    empty = old.time == NEVER and not any(
+        old.users(each)[:, at.ENTERED].any() for each in old.definition.tables
+    )
+    if empty or changes.starts_afresh(old.definition, definition, old.time):
         return _afresh(old, definition)
     calendar = list(changes.calendar_problems(old.definition, definition, old.time))
     meaning = list(changes.meaning_problems(old.definition, definition))

@@ -13,7 +13,7 @@ _AFRESH = "To start the experiment afresh, raise its `revision`"
 def refusals(old: Experiment, new: Experiment, time: int) -> list[str]:
     """Why state that has read the events up to `time` cannot go on under `new`. Empty if it can."""
     before, after = define(old, old.sources), define(new, new.sources)
-    if time == NEVER or starts_afresh(before, after):
+    if time == NEVER or starts_afresh(before, after, time):
         return []
     return worded(new.name, [*calendar_problems(before, after, time), *meaning_problems(before, after)])
 
@@ -22,13 +22,13 @@ def worded(name: str, problems: list[str]) -> list[str]:
     return [f"experiments.{name}: {problem}. {_AFRESH}." for problem in problems]
 
 
-def starts_afresh(old: Definition, new: Definition) -> bool:
-    """Whether the experiment has another revision, or a table that it reads has."""
+def starts_afresh(old: Definition, new: Definition, time: int) -> bool:
+    """Whether the experiment has yet to start, or has another revision, or a table that it reads has."""
+    if NEVER < time < old.phases[0].start or old.revision != new.revision:
+        return True
     read = {metric.table for metric in old.metrics}
     revisions = {table.name: table.revision for table in old.tables if table.name in read}
-    return old.revision != new.revision or any(
-        table.revision != revisions.get(table.name, table.revision) for table in new.tables
-    )
+    return any(table.revision != revisions.get(table.name, table.revision) for table in new.tables)
 
 
 def calendar_problems(old: Definition, new: Definition, time: int) -> Iterator[str]:

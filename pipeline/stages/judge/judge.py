@@ -235,12 +235,6 @@ class Judge:
         for key in list(self.rows):
             self.forget(key)
 
-    def verdicts(self) -> Counter[str]:
-        """How many arms have each verdict, found without solving for any interval."""
-        return Counter(
-            each.verdict for state in self._states.values() for each in state.notes.standings.values()
-        )
-
 
 def _cards(state: State) -> list[Record]:
     if state.definition.listed:
