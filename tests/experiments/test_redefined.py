@@ -186,7 +186,7 @@ def test_an_end_in_the_past_freezes_the_card_for_good(before):
 def test_a_wider_margin_is_judged_at_once():
     narrow = judge_of(changed("margin = 0.5", "margin = 0.01"))
     assert not verdicts(narrow, traffic(narrow, lift=2).batch())
-    assert "but crashes is not yet shown to be no more than 1% worse" in narrow.updates("test")[0]["reason"]
+    assert "but crashes could still be over 1% worse" in narrow.updates("test")[0]["reason"]
     assert [each["verdict"] for each in loaded(TOML, narrow).take_rejudged()["test"]] == ["ship"]
 
 

@@ -90,7 +90,7 @@ class _Words:
             verb = "is" if len(goals) == 1 else "are"
             return f"{_listed(each['name'] for each in goals)} {verb} not{yet} shown to be better or worse"
         unproven = [
-            f"{each['name']} is not{yet} shown to be {_within(each['margin'])}"
+            f"{each['name']} could still be {_beyond(each['margin'])}"
             for each in self._metrics.values()
             if each["role"] == "guardrail" and each["margin"] is not None and each["finding"] == "undecided"
         ]
@@ -143,6 +143,10 @@ def _change(figures: Record) -> str:
 
 def _within(margin: float) -> str:
     return f"no more than {_percent(margin)} worse" if margin else "no worse"
+
+
+def _beyond(margin: float) -> str:
+    return f"over {_percent(margin)} worse" if margin else "worse"
 
 
 def _size(share: float) -> str:
