@@ -11,6 +11,7 @@ from importlib.util import find_spec
 
 from stopwise.pipeline.broker.client import (
     Assignment,
+    BrokerGone,
     Client,
     Committed,
     KafkaFailure,
@@ -30,6 +31,7 @@ from stopwise.pipeline.config.kafka import KafkaSettings
 
 __all__ = [
     "Assignment",
+    "BrokerGone",
     "Client",
     "Cluster",
     "Committed",

@@ -41,6 +41,16 @@ class Refused(KafkaFailure):
     """Trying again will not help: wrong credentials, missing rights, unusable state."""
 
 
+class BrokerGone(Unavailable):
+    """A writer waits for a broker that has left the cluster. A new writer finds its successor."""
+
+    @classmethod
+    def check(cls, known: set[int], present: set[int]) -> None:
+        """`present` is empty if Kafka has not said."""
+        if present and (gone := known - present):
+            raise cls(f"broker {min(gone)} has left the cluster")
+
+
 class OffsetLost(Unavailable):
     """A reader's offset is not in the log. Whoever starts again finds out what is missing."""
 

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import filterfalse, takewhile
+from itertools import filterfalse, islice, takewhile
 from operator import is_not, itemgetter
 from typing import Any
 
@@ -17,6 +17,7 @@ from stopwise.operators.core import Ints
 from stopwise.pipeline.broker import client
 from stopwise.pipeline.broker.client import (
     Assignment,
+    BrokerGone,
     Committed,
     Headers,
     OffsetLost,
@@ -32,6 +33,7 @@ from stopwise.pipeline.config.client_options import properties
 log = logging.getLogger("stopwise.librdkafka")
 
 _CHUNK = 1000
+_LISTING_SECONDS = 5  # between looks at which brokers there are
 _STRIDE, _DENSE_MS = 16, 100  # timestamps so many records and so little time apart stand for those between
 _ALIASES = {"compression.codec": "compression.type"}
 _UNREADABLE = {KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT_IMPLEMENTED}
@@ -345,6 +347,8 @@ class _Writer(client.Writer):
         self._timeout = timeout
         self._errors: list[KafkaError] = []
         self._topics: set[str] = set()
+        self._brokers: set[int] = set()  # all that it has known
+        self._next_listing = 0.0
         errors = self._errors  # a bound method would tie the producer's life to the garbage collector
         with _translated():
             self._producer = Producer(options | {"on_delivery": lambda error, _: errors.append(error)})
@@ -355,7 +359,8 @@ class _Writer(client.Writer):
         try:
             if topic not in self._topics:
                 self._topics.add(topic)
-                self._producer.list_topics(topic, self._timeout)  # else it is looked up a second later
+                found = self._producer.list_topics(topic, self._timeout)  # or that would take a second
+                self._brokers.update(found.brokers)
             self._producer.produce(topic, value, key, partition)
         except BufferError:
             self.flush()
@@ -391,7 +396,21 @@ class _Writer(client.Writer):
             producer.commit_transaction(self._timeout)
 
         with _translated():  # librdkafka can wait for ever for a coordinator that has restarted
-            within(max(deadline - time.monotonic(), 2), "commit", conclude)
+            within(max(deadline - time.monotonic(), 2), "commit", conclude, self._require_brokers)
+        if time.monotonic() > self._next_listing:
+            self._brokers |= self._list_brokers()
+            self._next_listing = time.monotonic() + _LISTING_SECONDS
+
+    def _require_brokers(self) -> None:
+        """librdkafka never looks for another coordinator of the group while its own is down."""
+        BrokerGone.check(self._brokers, self._list_brokers())
+
+    def _list_brokers(self) -> set[int]:
+        """Empty if Kafka does not say at once."""
+        with suppress(KafkaException):
+            for topic in islice(self._topics, 1):
+                return set(self._producer.list_topics(topic, 1).brokers)
+        return set()
 
     def close(self) -> None:
         with suppress(KafkaException):

@@ -1,6 +1,7 @@
 """A deadline for the calls of the clients that take none, or do not keep to it."""
 
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
@@ -13,10 +14,14 @@ T = TypeVar("T")
 REQUEST_SECONDS = 10  # for one request, after which its connection counts as dead
 STABLE_SECONDS = 20  # for a group's offsets, which an open transaction holds up
 _CLOSE_SECONDS = 2
+_CHECK_SECONDS = 1.5
 
 
-def within(seconds: float, what: str, call: Callable[[], T]) -> T:
-    """Raise Unavailable if `call` takes longer. It is then left behind, so never use its client again."""
+def within(seconds: float, what: str, call: Callable[[], T], check: Callable[[], None] = lambda: None) -> T:
+    """Raise Unavailable if `call` takes longer. It is then left behind, so never use its client again.
+
+    `check` is called now and then during a long wait, and may end it by raising.
+    """
     done: Future[T] = Future()
 
     def run() -> None:
@@ -26,8 +31,11 @@ def within(seconds: float, what: str, call: Callable[[], T]) -> T:
             done.set_exception(error)
 
     threading.Thread(target=run, name=threading.current_thread().name, daemon=True).start()
-    if wait([done], seconds).not_done:
-        raise Unavailable(f"Kafka did not {what} within {seconds:.0f} s")
+    deadline = time.monotonic() + seconds
+    while wait([done], min(deadline - time.monotonic(), _CHECK_SECONDS)).not_done:
+        if time.monotonic() >= deadline:
+            raise Unavailable(f"Kafka did not {what} within {seconds:.0f} s")
+        check()
     return done.result()
 
 

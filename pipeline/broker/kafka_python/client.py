@@ -18,6 +18,7 @@ from kafka.structs import OffsetAndMetadata
 from stopwise.pipeline.broker import client
 from stopwise.pipeline.broker.client import (
     Assignment,
+    BrokerGone,
     Committed,
     OffsetLost,
     Partition,
@@ -312,6 +313,7 @@ class _Writer(client.Writer):
         self._timeout = timeout
         self._sent: list[Any] = []
         self._unflushed = 0
+        self._brokers: set[int] = set()  # all that it has known
         self._partitions: dict[str, int] = {}  # how many each topic has, until the next flush
 
     def send(self, topic: str, value: bytes | None, key: bytes | None = None, partition: int = -1) -> None:
@@ -348,6 +350,7 @@ class _Writer(client.Writer):
 
     def commit(self, offsets: Mapping[Partition, Committed], assignment: Assignment | None) -> None:
         deadline = time.monotonic() + self._timeout + 2
+        self._brokers |= self._list_brokers()
         self.flush()
 
         def conclude() -> None:
@@ -361,7 +364,15 @@ class _Writer(client.Writer):
             self._producer.commit_transaction()
 
         with translated():  # both wait without limit, even for a request that the sender has dropped
-            within(max(deadline - time.monotonic(), 2), "commit", conclude)
+            within(max(deadline - time.monotonic(), 2), "commit", conclude, self._require_brokers)
+
+    def _require_brokers(self) -> None:
+        """The library keeps trying a coordinator that is down."""
+        BrokerGone.check(self._brokers, self._list_brokers())
+        self._producer._metadata.request_update()
+
+    def _list_brokers(self) -> set[int]:
+        return {each.node_id for each in self._producer._metadata.brokers()}
 
     def close(self) -> None:
         # Closing flushes first and gives up if that fails, so a stuck sender is stopped by hand.

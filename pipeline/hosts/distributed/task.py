@@ -14,8 +14,10 @@ from prometheus_client import Counter
 
 from stopwise.pipeline.broker import (
     Assignment,
+    BrokerGone,
     Client,
     Cluster,
+    Member,
     Partition,
     Sizes,
     Unavailable,
@@ -95,6 +97,7 @@ class Task(ABC):
         # The id outlives our connections, so that a new writer settles the transaction of the last one.
         self.transactional_id = f"{self.settings.group}.{name}.{self.clock.token()}"
         self._has_written = False
+        self._member: Member | None = None
         self._interruption: str | None = None
         self._patience = self._least_patience = min(self.settings.session_seconds, _PATIENCE)
         self._failures = 0  # since the task last made progress
@@ -134,6 +137,18 @@ class Task(ABC):
         self._interruption = reason
 
     def _run(self) -> None:
+        try:
+            self._keep_trying()
+        finally:
+            self._leave()
+
+    def _leave(self, failure: type[BaseException] | None = None, *_: object) -> None:
+        """Not while the group's coordinator changes: it would miss that, and wait out our session."""
+        if self._member and failure is not BrokerGone:
+            member, self._member = self._member, None
+            member.close()
+
+    def _keep_trying(self) -> None:
         while not self.stopping.is_set():
             try:
                 with ExitStack() as connections:
@@ -142,6 +157,7 @@ class Task(ABC):
             except (Stopped, Superseded):
                 return
             except Unavailable as error:
+                self._leave(type(error))
                 self._failures += 1
                 self.waiting_for, self.positions = f"Kafka: {error}", {}
                 log.warning("%s starts over from its last commit: %s", self.name, error)
@@ -153,7 +169,7 @@ class Task(ABC):
                 return
 
     def _connect(self, connections: ExitStack) -> None:
-        """Nothing is carried over, since clients remember leaders and coordinators that may have moved."""
+        """All but a member that has stayed is new, since clients remember leaders that may have moved."""
         shared, client, opened = self.shared, self.shared.client, connections.enter_context
         self.assignment = None
         self.cluster = opened(shared.cluster(self.settings))
@@ -164,7 +180,10 @@ class Task(ABC):
             client.writer(self.transactional_id, self._patience, shared.sizes, self.compresses)
         )
         self.reader, self.side_reader = opened(client.reader()), opened(client.reader())
-        self.member = opened(client.member(self.group, self._topics, client_id(shared.config)))
+        self.member = self._member = self._member or client.member(
+            self.group, self._topics, client_id(shared.config)
+        )
+        connections.push(self._leave)
         self.meta = shared.meta(shared.config, self.cluster, self.side_reader, self.pulse)
 
     def _serve(self) -> None:
