@@ -10,6 +10,7 @@ from stopwise.pipeline.columns.column import ListColumn
 from stopwise.pipeline.columns.event_times import read_times
 from stopwise.pipeline.columns.events import Events
 from stopwise.pipeline.config.load import Config, parse_config
+from stopwise.pipeline.stages.gather import slots
 from stopwise.pipeline.stages.gather.table import Gather
 from stopwise.pipeline.stages.judge.judge import Judge
 from stopwise.pipeline.stages.keyed import Changes
@@ -54,6 +55,8 @@ def compile_stages(config: Config) -> None:
         Lateness(source).arrive(times, 0, Patience())
         if source.is_units:
             events.hashes("sample")
+            no_slots = np.zeros((0, 2), np.int64)
+            slots.insert(no_slots, np.zeros(0, np.bool_), no_slots)  # which a table first needs when it grows
     if config.experiments:
         _compile_experiments()
 
