@@ -86,10 +86,13 @@ bench: setup-dev system-packages
 	@$(UV) --group bench
 	$(BIN)/python -m benchmarks.library
 	$(BIN)/python -m benchmarks.run
+	$(BIN)/python -m benchmarks.many
 	$(BIN)/python -m benchmarks.first_run
 	$(BIN)/python -m benchmarks.inputs
 	$(BIN)/python -m benchmarks.serve
+	$(BIN)/python -m benchmarks.live
 	$(BIN)/python -m benchmarks.latency
+	$(BIN)/python -m benchmarks.failover
 	$(BIN)/python -m benchmarks.restore
 	$(BIN)/python -m benchmarks.traffic
 	$(BIN)/python -m benchmarks.event_time
