@@ -14,8 +14,9 @@ NEVER, FOREVER = -(2**62), 2**62
 
 def iso(moment: int) -> str:
     """ISO 8601 in UTC, with no more digits than it has."""
-    unit = "s" if moment % SECOND == 0 else "ms" if moment % 1000 == 0 else "us"
-    return f"{np.datetime_as_string(np.datetime64(int(moment), 'us'), unit)}Z"  # type: ignore[call-overload]
+    moment = int(moment)
+    unit, size = ("s", SECOND) if moment % SECOND == 0 else ("ms", 1000) if moment % 1000 == 0 else ("us", 1)
+    return f"{np.datetime64(moment // size, unit)!s}Z"  # type: ignore[call-overload]
 
 
 class Thread(Protocol):

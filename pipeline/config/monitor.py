@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -87,6 +87,11 @@ class Monitor:
         if self.out_of_bounds:
             return self.out_of_bounds == "clip"
         return getattr(self.method, "bounds", None) is not None
+
+    @cached_property
+    def reading(self) -> str:
+        """The same for monitors that make the same observations of any events."""
+        return repr((self.key, self.where, self.inputs, self.method.columns, self.clips))
 
     @property
     def counts_open_units(self) -> bool:

@@ -14,6 +14,7 @@ from stopwise.pipeline.stages.shards import shards_of_keys, shards_of_units, sor
 from stopwise.pipeline.stages.stored import Format
 
 LONGEST = 1 << 15  # entries that a stage aims for in one batch
+_ENTRIES_A_KEY, _MOST_TIMES_LONGER = 16, 4
 
 # The flags of an entry. A NOTICE is no observation: it only adds to its key's tallies.
 # UNPLACED marks an event that has no id or time, and for a monitor, that its source has too many such.
@@ -222,6 +223,11 @@ def reset(monitor: Monitor, key: str) -> Batch:
     return Batch(monitor.name, monitor.revision, [key], first, np.zeros((1, width)), [], first, flags=flags)
 
 
+def length_for(keys: int, usual: int) -> int:
+    """The entries for one batch. Fold pays for each key in each batch, so many keys get longer ones."""
+    return min(max(_ENTRIES_A_KEY * keys, usual), _MOST_TIMES_LONGER * usual)
+
+
 def key_indices(rows: Ints) -> Ints:
     """`rows` as plain indices of keys, whether or not the value was refused."""
     return rows ^ (rows >> 63)
@@ -229,6 +235,8 @@ def key_indices(rows: Ints) -> Ints:
 
 def renumber(rows: Ints, numbers: Ints) -> Ints:
     """`numbers[rows]`, where `~k` becomes `~numbers[k]`."""
+    if rows.min(initial=0) >= 0:
+        return numbers.take(rows)
     signs = rows >> 63
     return numbers.take(rows ^ signs) ^ signs
 

@@ -152,9 +152,9 @@ class Keys:
         new = np.flatnonzero(rows < 0)
         room = max(self.monitor.max_keys - self._census[self.monitor.name], 0)
         if len(new) and room:
-            used, first = np.unique(key_indices(batch.rows), return_index=True)
-            arrived = used[np.argsort(first)]
-            new = arrived[rows[arrived] < 0][:room]
+            indices = key_indices(batch.rows)
+            used, first = np.unique(indices[(rows < 0).take(indices)], return_index=True)
+            new = used[np.argsort(first)][:room]
             keys = list(map(batch.keys.__getitem__, new.tolist()))
             require_keys(self.monitor.key, keys)
             rows[new] = added = self.table.add(len(new))
@@ -173,6 +173,12 @@ class Keys:
         if not updates and (refused or self.monitor.source or self.tallies.of(row)):
             return [self.bare_update(key)]
         return updates
+
+    def moved_back(self, key: str) -> bool:
+        """Whether its updates have that warning, which costs less to find than they do."""
+        return any(
+            "moved_back" in each.details.get("warnings", ()) for each in self.table.read(self.rows[key])
+        )
 
     def bare_update(self, key: str) -> Record:
         """For a key that has no component yet, so that its counts and warnings still show."""

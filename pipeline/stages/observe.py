@@ -66,6 +66,17 @@ class Observation:
     def _flags(self) -> Flags:
         return np.zeros(len(self._rows), np.uint16) if self._batch.flags is None else self._batch.flags
 
+    @cached_property
+    def _flagged(self) -> bool:
+        return bool(self._monitor.source or self._flags.any())
+
+    @cached_property
+    def _own_times(self) -> Ints:
+        """NEVER for the entries that are no sign of their key's life."""
+        assert self._batch.times is not None
+        lost = (self._rows < 0) | (self._flags & (LOST | STRAY | REPEATED | REPEAT) > 0)
+        return np.where(lost, NEVER, self._batch.times)
+
     def decisions(
         self, openings: Openings | None, exposures: Exposures | None, cut: Floats | None
     ) -> Iterator[Decided]:
@@ -74,9 +85,9 @@ class Observation:
         if not self._plain:
             tallies.cover(int(self._keys.max()) + 1)
             self._set_aside()
-        landmarks = (
-            _Landmarks(table, tallies, self._keys) if batch.times is not None and tallies.landmarks else None
-        )
+        landmarks = None
+        if batch.times is not None and tallies.landmarks and len(keys := self._counted[self._counted >= 0]):
+            landmarks = _Landmarks(table, tallies, keys)
         found = self._fold()
         if openings:
             found = sorted(self._test_split(openings) + found, key=lambda each: each.entry)
@@ -139,16 +150,16 @@ class Observation:
         if self._plain:
             return
         tallies, keys, times = self._tallies, self._keys[span], self._batch.times
-        flags = self._flags[span]
-        own = flags & (STRAY | REPEATED) == 0  # the others only borrow their key or their time
-        tallies.count(keys, flags * own)
-        if self._monitor.source:  # a key's latest entry stands
-            tallies.rows[keys[own], column.UNPLACED] = flags[own] & UNPLACED > 0
+        if self._flagged:
+            flags = self._flags[span]
+            own = flags & (STRAY | REPEATED) == 0  # the others only borrow their key or their time
+            tallies.count(keys, flags * own)
+            if self._monitor.source:  # a key's latest entry stands
+                tallies.rows[keys[own], column.UNPLACED] = flags[own] & UNPLACED > 0
         if self._warming is not None:
             np.add.at(tallies.rows[:, column.WARM_UP], keys, self._warming[span])
         if times is not None:
-            lost = (self._rows[span] < 0) | (flags & (LOST | STRAY | REPEATED | REPEAT) > 0)
-            tallies.note_times(keys, np.where(lost, NEVER, times[span]))
+            tallies.note_times(keys, self._own_times[span])
             if exposures:
                 opened = span.start + np.flatnonzero(self._flags[span] & OPENED)
                 exposures.note(

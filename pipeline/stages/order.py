@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from itertools import count
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from stopwise.pipeline.stages.batch import (
     Memory,
     compact,
     key_indices,
+    length_for,
     renumber,
 )
 from stopwise.pipeline.stages.sorting import (
@@ -84,7 +86,15 @@ class Order:
         self._chunks: list[_Chunk] = []
         self._spill = Spill() if spills else None
         self._size = self._width = 0
+        self.share_of_memory = 1.0  # of what it may usually hold before it spills
         self._memory: Memory | None = None  # of the latest batch that had marks
+
+    def fork(self) -> "Order":
+        """A copy that goes on by itself. Chunks are never changed, so the two share them."""
+        twin = copy(self)
+        self._keys, self._labels = _Names(self._keys.texts), _Names(self._labels.texts)
+        self._chunks, self._spill = list(self._chunks), None if self._spill is None else self._spill.fork()
+        return twin
 
     def __len__(self) -> int:
         return self._size
@@ -125,7 +135,8 @@ class Order:
             )
         self._size += len(chunk)
         self._chunks.append(_Chunk(int(chunk[:, TIME].min()), tag, chunk))
-        if self._spill is not None and sum(each.entries.size for each in self._chunks) > _MOST_IN_MEMORY:
+        most = _MOST_IN_MEMORY * self.share_of_memory
+        if self._spill is not None and sum(each.entries.size for each in self._chunks) > most:
             self._spill.add(in_order(self._take(FOREVER)))
 
     def _widen(self, width: int) -> None:
@@ -169,8 +180,9 @@ class Order:
         return due[0] if len(due) == 1 else np.concatenate(due)
 
     def _batches(self, entries: Ints) -> Iterator[Batch]:
-        for start in range(0, len(entries), _AT_ONCE):
-            part = entries[start : start + _AT_ONCE]
+        size = length_for(len(self._keys.texts), _AT_ONCE)
+        for start in range(0, len(entries), size):
+            part = entries[start : start + size]
             rows, keys = compact(part[:, _ROW].copy(), self._keys.texts)
             values, labels = part[:, _VALUES:].copy().view(np.float64), list[str]()
             if self._labels.texts:

@@ -49,12 +49,16 @@ def route(
     usable = np.ones(events.size, np.bool_)
     usable[[*events.faults, *events.skipped]] = False
     batches: dict[str, Batch] = {}
+    passes: dict[str, tuple[Batch, Selection]] = {}  # monitors that read alike share one
     fields = Fields(events)
     readers: list[Monitor | Source] = [*sources, *(monitor for monitor in monitors if not monitor.source)]
     for reader in readers if usable.any() or (lookout and events.faults) else ():
         selection = Selection(fields, usable.copy())
         if isinstance(reader, Monitor):
-            batch = _observations(reader, selection, times)
+            if reader.reading not in passes:
+                passes[reader.reading] = _observations(reader, selection, times), selection
+            batch, selection = passes[reader.reading]
+            batch = batch._replace(monitor=reader.name, revision=reader.revision)
         else:
             own = times or fallback or Times(np.zeros(events.size, np.int64), {})
             batch = entries.select(reader, selection, own, _read_as_numbers(reader, monitors, experiments))

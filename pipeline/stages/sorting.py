@@ -2,7 +2,8 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from shutil import copyfileobj
 from tempfile import TemporaryFile
 from typing import IO, Any
 
@@ -88,6 +89,14 @@ class Spill:
 
     def __bool__(self) -> bool:
         return bool(self._runs)
+
+    def fork(self) -> "Spill":
+        twin = Spill()
+        if self._file:
+            twin._file, twin._runs = TemporaryFile(prefix="stopwise-"), list(map(replace, self._runs))  # noqa: SIM115
+            self._file.seek(0)
+            copyfileobj(self._file, twin._file)
+        return twin
 
     def add(self, entries: Ints) -> None:
         self._file = self._file or TemporaryFile(prefix="stopwise-")  # noqa: SIM115

@@ -178,8 +178,10 @@ def test_any_damage_to_a_record_is_noticed(read, data):
 
 
 def test_among_many_busy_keys_a_slight_change_waits_for_the_tenth_sweep_or_for_a_lull():
-    config = parse_config(ERRORS)
-    shard, names, sent = opened({}, config), [f"s{i}" for i in range(300)], 0
+    config = parse_config(ERRORS.replace("reject_above = 0.1", ""))
+    names, sent = [f"s{i}" for i in range(300)], 0
+    shard = ChangelogShard(Partition("shuffle", 0), {}, FoldContext(Clock()))
+    shard.adopt(*config.monitors)
 
     def reported(services, failed=0):
         nonlocal sent
@@ -193,8 +195,11 @@ def test_among_many_busy_keys_a_slight_change_waits_for_the_tenth_sweep_or_for_a
         updates = [json.loads(value) for topic, value, *_ in outbox._messages if topic.endswith(".updates")]
         return {update["key"]["service"]: update["n"] for update in updates}
 
-    assert reported(names * 200) == dict.fromkeys(names, 200)
-    assert reported([*names, "new", *["s1"] * 30]) == {"new": 1, "s1": 231}
-    assert [len(reported(names)) for _ in range(9)] == [0] * 7 + [300, 0]
-    assert reported(["s2"], failed="unreadable") == {"s2": 210}
-    assert reported([]) == dict.fromkeys(set(names) - {"s2"}, 210) | {"s1": 240}
+    assert reported(names * 60) == dict.fromkeys(names, 60)
+    assert reported(names * 60) == dict.fromkeys(names, 120)
+    assert reported([*names, "new", *["s1"] * 30]) == {"new": 1, "s1": 151}
+    assert [len(reported(names)) for _ in range(8)] == [0] * 6 + [300, 0]
+    assert reported(["s2"], failed="unreadable") == {"s2": 129}
+    assert reported([]) == dict.fromkeys(set(names) - {"s2"}, 129) | {"s1": 159}
+    assert reported(names * 70) == {}  # a flood
+    assert len(reported([])) == 300

@@ -160,14 +160,17 @@ class Run:
         self._originals.refuse([each._replace(position=each.position + first) for each in routed.refusals])
 
         late = np.zeros(len(times), np.bool_)
-        for batch in routed.batches:
+        timed = {
+            batch.monitor: batch for batch in routed.batches if batch.times is not None and len(batch.rows)
+        }
+        for batch, order in self.stages.to_hold(timed):
             own, placed = batch.positions, batch._replace(positions=batch.positions + first)
-            if len(own) and batch.times is None:
-                self._fold(placed)
-            elif len(own):
-                late[own] |= self.stages.hold(
-                    placed, None if progress is None else progress[own], numbers[own]
-                )
+            late[own] |= self.stages.hold(
+                placed, order, None if progress is None else progress[own], numbers[own]
+            )
+        for batch in routed.batches:
+            if batch.times is None and len(batch.rows):
+                self._fold(batch._replace(positions=batch.positions + first))
         self.late += int(late.sum())
         if self._silence.open:
             self._watch_for_silence()

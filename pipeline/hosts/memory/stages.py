@@ -14,6 +14,7 @@ from stopwise.pipeline.config.load import Config, Folded
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.hosts.memory.saved import Saved, stored_name
+from stopwise.pipeline.hosts.memory.shared_orders import SharedOrders
 from stopwise.pipeline.stages import entries, sorting
 from stopwise.pipeline.stages.batch import Batch
 from stopwise.pipeline.stages.gather.table import Gather
@@ -39,7 +40,10 @@ class Stages:
             source.name: [stage(source, spills=spills) for stage in stages_of(source)]
             for source in config.sources
         }
-        self._orders = {m.name: Order(m.name, m.revision, m.label, spills) for m in config.folded}
+        raw = [monitor for monitor in config.monitors if not monitor.source]
+        self._orders = {
+            m.name: Order(m.name, m.revision, m.label, spills) for m in config.folded if m not in raw
+        }
         for name, chain in self._chains.items():
             states = [saved.stages.get(stage.name, {}).get(self._stored[name]) for stage in chain]
             for stage, data in zip(chain, states, strict=True):
@@ -60,11 +64,13 @@ class Stages:
             if (monitor.name, monitor.revision) not in gather.told
         }
         self._seen: dict[str, Seen] = {}
-        for name, order in self._orders.items():
+        held = {name: saved.held.get(stored) for name, stored in self._stored.items()}
+        self._raw = SharedOrders(raw, held, self.clock, spills)
+        for name in (*self._orders, *(monitor.name for monitor in raw)):
             try:
                 self._seen[name] = Seen(saved.seen.get(self._stored[name], b""))
-                if held := saved.held.get(self._stored[name]):
-                    order.load(held)
+                if name in self._orders and (own := held[name]):
+                    self._orders[name].load(own)
             except ValueError as error:
                 raise StateError(f"monitor {name}: its held events are corrupt: {error}") from None
 
@@ -80,14 +86,20 @@ class Stages:
         for name, chain in self._chains.items():
             for stage in chain:
                 saved.stages.setdefault(stage.name, {})[self._stored[name]] = stage.dump()
-        for name, order in self._orders.items():
+        for name, held in (self._raw.dump() | {name: o.dump() for name, o in self._orders.items()}).items():
             if seen := self._seen[name].dump():
                 saved.seen[self._stored[name]] = seen
             saved.held.pop(self._stored[name], None)
-            if held := order.dump():
+            if held:
                 saved.held[self._stored[name]] = held
 
-    def hold(self, batch: Batch, progress: Ints | None, numbers: Ints) -> Mask:
+    def to_hold(self, batches: dict[str, Batch]) -> list[tuple[Batch, Order | None]]:
+        """Those of a block's batches, by reader, that `hold` must get. One may stand for several monitors."""
+        # A monitor on a table may be sent notices, which wait among its rows.
+        own = (name for name in batches if name in self._chains or name in self._orders)
+        return [*((batches[name], self._orders.get(name)) for name in own), *self._raw.part(batches)]
+
+    def hold(self, batch: Batch, order: Order | None, progress: Ints | None, numbers: Ints) -> Mask:
         """Returns which entries are late. A stream has its `progress` at the arrival of each.
 
         `numbers` count the events. Ties go by them, so blank lines and a file's format do not matter.
@@ -95,9 +107,8 @@ class Stages:
         assert batch.times is not None
         times, stored, patience = batch.times, self.clock(batch.monitor), self._patience
         watermark: int | Ints = stored
-        if batch.monitor not in self._chains:
+        if order is not None:
             watermark = stored if progress is None else np.maximum(progress - patience.lateness, stored)
-            order = self._orders[batch.monitor]
             order.add(batch._replace(ties=sorting.ties(sorting.EVENT, numbers)), watermark)
         else:
             first = self._chains[batch.monitor][0]
@@ -118,8 +129,8 @@ class Stages:
             yield from self._advance(source, progress)
         for monitor in self._config.monitors:
             if not monitor.source:
-                moved = self._move(monitor.name, watermark)
-                yield from self._release(monitor, FOREVER if flush else moved)
+                self._move(monitor.name, watermark)
+        yield from self._raw.release((lambda _: FOREVER) if flush else self.clock)
 
     def finish(self, end: int, whole: bool, goes_on: bool) -> Iterator[Ready]:
         """The input has ended at `end`. Units without a window take all of it if it is `whole`.
@@ -135,7 +146,9 @@ class Stages:
             yield from self._run_chain(source, methodcaller("finish", last))
         for monitor in self._config.folded:
             self._move(monitor.name, end)
-            yield from self._release(monitor, FOREVER)
+            if monitor.name in self._orders:
+                yield from self._release(monitor, FOREVER)
+        yield from self._raw.release(lambda _: FOREVER)
 
     def _expects_stragglers(self, source: Source) -> bool:
         """Seconds matter little to a unit, so its table counts whole files until events come late."""

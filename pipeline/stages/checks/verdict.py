@@ -92,7 +92,7 @@ class Checks:
         """Add the warnings to an update. That of a `decision` comes with the state of its moment."""
         findings = self._findings.get(row)
         found: dict[str, Record | None] = {}  # by code, the fields that go with it
-        if findings or record["refused"] or tally is not tallies.NOTHING:
+        if findings or record["refused"] or any(warnings.doubtful_tallies(tally)):
             found |= self._from_counts(record, tally, findings.losses if findings else None)
         if findings and findings.repeated and not self.monitor.independent:
             found["not_independent"] = {"repeated": findings.repeated}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 from stopwise.pipeline.config.monitor import Monitor
@@ -13,6 +14,8 @@ _ALWAYS_WITHHOLD = frozenset(
 )
 MAY_WITHHOLD = (*sorted(_ALWAYS_WITHHOLD), "clipping_decides", "moving_shares")
 MOST_CROSSED = 0.01
+# Those of a key's tallies on which `missing` and `from_counts` can find fault.
+doubtful_tallies = itemgetter(tallies.ABSENT, tallies.BROKEN_SPLIT, tallies.UNPLACED, tallies.CROSSED)
 
 
 def withholding(monitor: Monitor, status: str) -> frozenset[str]:

@@ -152,8 +152,8 @@ class Periods:
             start, given, why = _take(*tables, entries, values, start, clock, out, faults)
             if given:
                 yield out[:given]
-            if room < batch.LONGEST or not given:
-                room *= 4
+            if room < batch.length_for(int(self._counters[_LIVE]), batch.LONGEST) or not given:
+                room *= 4 if room < batch.LONGEST else 2
 
     def forget(self) -> Ints:
         """Renumber the live keys from 0, and give their former numbers."""

@@ -26,7 +26,8 @@ class Lookout:
     def __init__(self) -> None:
         self._strays: dict[str, Strays] = defaultdict(Strays)  # by reader
         self._repeated: dict[Any, Repeated] = {}  # by what makes a comparison's draws
-        self._grouped: dict[tuple[str, int], Grouped | None] = {}  # by any other monitor and its revision
+        self._grouped: dict[Any, Grouped] = {}  # by what makes any other monitor's
+        self._kinds: dict[tuple[str, int], Any] = {}  # the same, by monitor and revision
         self._exposures: dict[str, exposures.Exposures] = {}  # by source
 
     def share_out(
@@ -45,7 +46,7 @@ class Lookout:
         for monitor in monitors:
             source = monitor.source
             if not monitor.compares and (batch := batches.get(monitor.name)):
-                if groupings := self._groupings(monitor, batch, fields):
+                if groupings := self._groupings(monitor, batch, fields, found):
                     yield _with_notices(monitor, batch, groupings, times)
                 continue
             if not (_has_draws(monitor) and (batch := batches.get(source.name if source else monitor.name))):
@@ -71,11 +72,19 @@ class Lookout:
         if found:
             yield exposures.notices(experiments, found, times)
 
-    def _groupings(self, monitor: Monitor, batch: Batch, fields: Fields) -> list[tuple[int, str, str]]:
-        if (name := (monitor.name, monitor.revision)) not in self._grouped:
-            self._grouped[name] = Grouped(monitor) if Grouped.suits(monitor) else None
-        found = grouped.watch(batch, fields.events) if (grouped := self._grouped[name]) else ()
-        return [(position, key, msgspec.json.encode(each).decode()) for position, key, each in found]
+    def _groupings(
+        self, monitor: Monitor, batch: Batch, fields: Fields, found: dict[Any, list[tuple[int, str, str]]]
+    ) -> list[tuple[int, str, str]]:
+        """`found` has what these events have shown to other monitors."""
+        if (name := (monitor.name, monitor.revision)) not in self._kinds:
+            suits = Grouped.suits(monitor)
+            self._kinds[name] = (monitor.reading, monitor.table.get("quantile")) if suits else None
+        if (kind := self._kinds[name]) and kind not in found:
+            if kind not in self._grouped:
+                self._grouped[kind] = Grouped(monitor)
+            findings = self._grouped[kind].watch(batch, fields.events)
+            found[kind] = [(at, key, msgspec.json.encode(each).decode()) for at, key, each in findings]
+        return found.get(kind, [])
 
 
 def _has_draws(monitor: Monitor) -> bool:

@@ -118,11 +118,7 @@ def _monitor(keys: Keys, decisions: dict[str, list[LastDecision]], width: int) -
     cleared = [key for key, own in standing.items() if any(each.type == "cleared" for each in own)]
     cleared = [] if question.alarms else cleared
     warned = keys.warned()
-    warned["moved_back"] = [
-        key
-        for key in cleared[:_MOST_CHECKED]
-        if any("moved_back" in u["warnings"] for u in keys.updates(key))
-    ]
+    warned["moved_back"] = list(filter(keys.moved_back, cleared[:_MOST_CHECKED]))
     marks = across.marks_of(keys)
     standing = dict(sorted(standing.items(), key=lambda item: not marks.get(item[0])))
     shown = list(islice(_by_urgency(keys, standing, warned), MOST_KEYS))

@@ -23,7 +23,9 @@ class Backlog:
     def note(self, keys: Keys, batch: Batch, origins: list[Origin]) -> None:
         """Call it once the batch is folded."""
         written = min((origin.timestamp for origin in origins if origin.timestamp), default=0) / 1000
-        if written and self._clock.time() - written > _LIVE:
+        # Only keys that await an update are listed, so equal counts mean that none is missing.
+        complete = len(self._written[keys]) == len(keys.unreported) and not keys.monitor.expire_after
+        if written and not complete and self._clock.time() - written > _LIVE:
             held = filter(keys.rows.__contains__, batch.keys)  # not those past `max_keys`
             deque(map(self._written[keys].setdefault, held, repeat(written)), maxlen=0)
 

@@ -1,7 +1,8 @@
 """Which of the changed keys a sweep reports.
 
 An update costs as much as folding a thousand events, and one more event among many moves nothing that anyone
-could see. So while a worker has many keys and events keep coming, most sweeps leave such keys waiting.
+could see. So while a worker has many keys and events keep coming, most sweeps leave such keys waiting. In a
+flood of events, as from a backlog, they leave all keys waiting, since an update would be outdated at once.
 """
 
 from collections import Counter
@@ -14,6 +15,7 @@ from stopwise.pipeline.stages.fold import Kept, Keys
 
 _FEW_KEYS = 200  # of a worker, which every sweep reports
 _FULL_EVERY = 10  # sweeps
+_FLOOD = 20_000  # entries of one shard between two sweeps
 _GROWTH = 1.1  # of a key's count, which narrows its interval by a twentieth
 
 
@@ -22,23 +24,26 @@ class Rounds:
 
     def __init__(self, census: Counter[str]) -> None:
         self._census = census
-        self._begun, self._busy, self._full = 0, False, True
+        self._begun = self._entries = 0
+        self._full, self._flooded = True, False
         self._reported: dict[Keys, Ints] = {}  # for each row, its count and its refusals then
 
     @property
     def tenth(self) -> bool:
         return self._begun % _FULL_EVERY == 0
 
-    def note_batch(self) -> None:
-        self._busy = True
+    def note(self, entries: int) -> None:
+        self._entries += entries
 
     def begin(self, hurry: bool) -> None:
         self._begun += 1
-        self._full = hurry or self.tenth or not self._busy or self._census.total() <= _FEW_KEYS
-        self._busy = False
+        self._full = hurry or self.tenth or not self._entries or self._census.total() <= _FEW_KEYS
+        self._flooded, self._entries = self._entries > _FLOOD, 0
 
     def due(self, keys: Kept) -> list[str]:
         """The keys to report in this sweep, oldest first."""
+        if self._flooded and not self._full:
+            return []
         waiting = keys.unreported.oldest_first()
         if not isinstance(keys, Keys):
             return waiting

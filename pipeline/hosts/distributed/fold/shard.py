@@ -37,6 +37,7 @@ from stopwise.pipeline.stages.trail import Allowance, Trail
 
 AT_ONCE = 2000  # keys in one commit
 _LONGEST_GRACE = 300  # seconds
+_ENDINGS = 1 << 14
 _MOST_LETTERS = 10_000  # waiting in memory
 
 
@@ -210,7 +211,7 @@ class FoldShard(Shard):
                 self._fold(keys, unseen, origins, offset)
 
     def _fold(self, keys: Kept, batch: Batch, origins: list[shuffle.Origin], offset: int) -> None:
-        self._rounds.note_batch()
+        self._rounds.note(len(batch.rows))
         target = keys if self.replaying else self._trails.get(keys, keys)
         decisions, refusals = target.apply(batch, self.clock.time(), offset + 1)
         if isinstance(keys, Keys) and keys in self._trails:  # a retired revision sends no updates
@@ -285,7 +286,8 @@ def _own_settings(monitor: Monitor) -> dict[str, Any]:
     return monitor.table | {"source": None, "independent": monitor.independent}
 
 
-def _among(numbers: Ints, wanted: list[int]) -> Ints:
-    """The indices of the wanted numbers. For a few of those, `np.isin` takes several times as long."""
-    ordered = np.sort(wanted)
-    return np.flatnonzero(ordered.take(ordered.searchsorted(numbers), mode="clip") == numbers)
+def _among(positions: Ints, wanted: list[int]) -> Ints:
+    """The indices of the wanted positions, and of a few others whose offsets end in the same bits."""
+    endings = np.zeros(_ENDINGS, np.bool_)
+    endings[np.right_shift(wanted, shuffle.ITEM_BITS) % _ENDINGS] = True
+    return np.flatnonzero(endings.take(positions >> shuffle.ITEM_BITS & _ENDINGS - 1))

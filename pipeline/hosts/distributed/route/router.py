@@ -107,9 +107,8 @@ class Router(Task):
         if own and config.sources and (reach := int(own.values.max(initial=NEVER))) > self._reach:
             outbox.herald(STAGES[-1].name, REACH.dump(Reach(self.edition, reach)))
             self._reach = reach
-        for batch in batches if turns is None else _in_turn(batches, turns.take(decoded.records)):
-            placed = batch._replace(positions=positions.take(batch.positions))
-            send(outbox, readers[batch.monitor], placed, dated if batch.times is None else origins)
+        for batch in _placed(batches, positions, None if turns is None else turns.take(decoded.records)):
+            send(outbox, readers[batch.monitor], batch, dated if batch.times is None else origins)
         for refusal in refusals:
             i, revision = refusal.position, readers[refusal.monitor].revision if refusal.monitor else 0
             outbox.dead_letter(
@@ -159,13 +158,22 @@ class Router(Task):
                     raise Superseded from None
 
 
-def _in_turn(batches: list[Batch], turns: Ints) -> Iterator[Batch]:
-    """Those without times, in the order of their events' turns. The same events share a sort."""
+def _placed(batches: list[Batch], places: Ints, turns: Ints | None) -> Iterator[Batch]:
+    """With their events' places. Those without times come in the order of their events' turns.
+
+    The same events share a sort, and the same columns share all the work.
+    """
     positions = order = np.empty(0, np.int64)
+    done: dict[tuple[int, ...], Batch] = {}
     for batch in batches:
-        if batch.times is None and not np.array_equal(batch.positions, positions):
-            positions, order = batch.positions, np.argsort(turns.take(batch.positions), kind="stable")
-        yield batch.reordered(order) if batch.times is None else batch
+        if (columns := tuple(map(id, batch._replace(monitor="", revision=0)))) not in done:
+            own = batch
+            if turns is not None and batch.times is None:
+                if not np.array_equal(batch.positions, positions):
+                    positions, order = batch.positions, np.argsort(turns.take(batch.positions), kind="stable")
+                own = batch.reordered(order)
+            done[columns] = own._replace(positions=places.take(own.positions))
+        yield done[columns]._replace(monitor=batch.monitor, revision=batch.revision)
 
 
 def beside_values(decoder: Decoder, messages: Messages) -> list[Any]:

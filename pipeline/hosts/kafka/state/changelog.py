@@ -13,7 +13,7 @@ so each appears once.
 When the experiments are redefined, all their states are stored at once with the checkpoint that has the new
 definitions. So no replay folds under those what was first folded under the old ones.
 
-Most sweeps only send updates. Every tenth, or any in a backlog, stores as well if the records since the
+Most sweeps only send updates. Every tenth, or any after much input, stores as well if the records since the
 checkpoint outweigh the states that it would write. The group's committed offset says how far the updates have
 got, and a new owner sends none until it is there.
 """
@@ -41,7 +41,8 @@ from stopwise.pipeline.stages.stored import Format
 _CHECKPOINT_KEY = b"checkpoint"
 CHECKPOINT = Format(b"SWcp\x03", "a shard's checkpoint", Checkpoint, compressed=True)
 _LONGEST_UNSTORED = 600  # seconds, so that the shuffle topic of a quiet shard is trimmed too
-_LONG_REPLAY = 2 << 20  # bytes
+_LONG_REPLAY = 32 << 20  # bytes
+_MOST_MARKS = 100_000  # between two checkpoints, since one transaction stores them
 
 
 class ChangelogShard(FoldShard):
@@ -60,7 +61,7 @@ class ChangelogShard(FoldShard):
         self._storing: tuple[int, IntakeState] | None = None  # where this sweep will move the checkpoint to
         self._redefined = False  # whether the experiments have changed since the last commit
         self._expiring: list[tuple[Keys, str]] = []
-        self._replay_bytes, self._stored_at = 0, self.clock.monotonic()
+        self._replay_bytes, self._marks, self._stored_at = 0, 0, self.clock.monotonic()
 
     def stored_keys(self, owner: Owner) -> Iterator[tuple[str, bytes]]:
         yield from self.dormant[owner].items()
@@ -85,6 +86,7 @@ class ChangelogShard(FoldShard):
 
     def apply(self, record: Shuffled) -> None:
         self._replay_bytes += record.batch.values.nbytes + record.batch.positions.nbytes
+        self._marks += 0 if record.batch.marks is None else len(record.batch.marks)
         super().apply(record)
 
     def _redefine(self) -> None:
@@ -114,7 +116,7 @@ class ChangelogShard(FoldShard):
         if self._expiring or (self.position > self.checkpoint.offset and (hurry or self._worth_storing())):
             self._storing = self.position, self.intake.dump()
             self._journal.cut()
-            self._replay_bytes, self._stored_at = 0, self.clock.monotonic()
+            self._replay_bytes, self._marks, self._stored_at = 0, 0, self.clock.monotonic()
             changed = {keys: keys.unsaved.oldest_first() for keys in self.loaded.values()}
         sweep = [(keys, own[::-1]) for keys, own in changed.items() if own]
         self.sweep = sweep if sweep or self._storing else None
@@ -122,7 +124,7 @@ class ChangelogShard(FoldShard):
     def _worth_storing(self) -> bool:
         states = sum(len(keys.unsaved) * keys.bytes_each for keys in self.loaded.values())
         overdue = self.clock.monotonic() - self._stored_at > _LONGEST_UNSTORED
-        due = self._replay_bytes > (0 if self._rounds.tenth else _LONG_REPLAY)
+        due = self._replay_bytes > (0 if self._rounds.tenth else _LONG_REPLAY) or self._marks > _MOST_MARKS
         return (due and self._replay_bytes >= states) or overdue or self.letters_waiting > 0
 
     def emit(self, outbox: Outbox, sweep_until: float, caught_up: bool) -> list[PendingLetter]:
