@@ -50,6 +50,16 @@ def test_one_that_has_ended_undecided_is_not_told_to_keep_running():
     assert (found.label, found.headline) == ("Inconclusive", "It ended before b was shown better or worse.")
 
 
+def test_misnamed_arms_are_not_taken_for_a_lack_of_traffic():
+    quiet, misnamed = (
+        overall(decoded([record(name=name, not_in_split=strays) | {"arms": {}}]))
+        for name, strays in (("a", {}), ("z", {"A": 9, "B": 8}))
+    )
+    assert (quiet.label, misnamed.label) == ("No users yet", "Arms not found")
+    assert misnamed.headline == "Check the names of the arms: the split has a and b, but the log has A and B."
+    assert misnamed.order < quiet.order
+
+
 def row(verdict="ship", **figures):
     (found,) = metric_rows(*decoded([record(verdict, metrics=[metric(**figures)])]))
     return found.control, found.arm, found.lift, found.interval, found.finding

@@ -19,7 +19,7 @@ from stopwise.pipeline.stages import records
 from stopwise.pipeline.stages.condition_lint import ConditionLint
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views.observer import Observer
-from stopwise.pipeline.views.terminal.csv import scorecard_rows
+from stopwise.pipeline.views.verdicts.flat import flat_rows
 from stopwise.pipeline.views.verdicts.held import typed
 
 Configuration = str | os.PathLike[str] | Mapping[str, Any]
@@ -130,7 +130,7 @@ class Pipeline:
 def _flat_rows(record: Record) -> list[Record]:
     if record["type"] != "scorecard":
         return [records.flatten(record)]
-    return _as_json(scorecard_rows(*typed([record]).cards))
+    return _as_json(flat_rows(*typed([record]).cards))
 
 
 def _has(block: Block, path: str) -> bool:

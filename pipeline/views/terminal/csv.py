@@ -11,15 +11,13 @@ import msgspec
 from stopwise.pipeline.stages.records import Record, encode, flatten
 from stopwise.pipeline.views.observer import Observer, Outcome
 from stopwise.pipeline.views.terminal.text import spreadsheet_cell
+from stopwise.pipeline.views.verdicts.flat import flat_rows
 from stopwise.pipeline.views.verdicts.held import held, typed
-from stopwise.pipeline.views.verdicts.rows import withheld
 from stopwise.pipeline.views.verdicts.scorecard import Scorecard
 from stopwise.pipeline.views.wording.question import Question
 from stopwise.pipeline.views.wording.warnings import doubts_the_past
 
 _FIRST = ["component", "status", "warnings", "n", "estimate", "lower", "upper", "decided_n"]
-_ENDS = ("lower", "upper", "lift_lower", "lift_upper")
-_FIGURES = ("n", "control_n", "mean", "control_mean", "difference", *_ENDS[:2], "lift", *_ENDS[2:])
 _DECISIONS = {"rejected": "rejection", "cleared": "cleared"}
 
 
@@ -39,7 +37,7 @@ class Csv(Observer):
 
     def _add_cards(self, cards: Iterable[Scorecard]) -> None:
         wanted = (card for card in cards if not self._only or card.experiment in self._only)
-        self._add(row for card in wanted for row in scorecard_rows(card))
+        self._add({"day": card.day} | row for card in wanted for row in flat_rows(card))
 
     def _add(self, rows: Iterable[Record]) -> None:
         for row in rows:
@@ -65,22 +63,6 @@ class Csv(Observer):
 
     def close(self) -> None:
         self._spool.close()
-
-
-def scorecard_rows(card: Scorecard) -> Iterator[Record]:
-    for metric in card.metrics:
-        row: Record = {"day": card.day, "experiment": card.experiment, "arm": card.arm, "metric": metric.name}
-        row |= {
-            "verdict": card.verdict,
-            "role": metric.role,
-            "finding": metric.finding,
-            "control": card.control,
-        }
-        row |= {name: getattr(metric, name) for name in _FIGURES}
-        if withheld(card, metric):
-            row |= dict.fromkeys(_ENDS) | {"finding": "withheld"}
-        row |= {"open": card.arms[card.arm].open, "days_left": card.days_left}
-        yield row | {"warnings": " ".join(dict.fromkeys([*card.warnings, *metric.warnings]))}
 
 
 def _rows(outcome: Outcome) -> Iterator[Record]:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Literal
 
 from stopwise.pipeline.views.terminal.table import Row, lay_out
 from stopwise.pipeline.views.terminal.text import ascii_signs, safe, shorten, wrap
@@ -12,6 +13,8 @@ from stopwise.pipeline.views.verdicts.experiment import Overall, arm_label, by_e
 from stopwise.pipeline.views.verdicts.rows import MetricRow, metric_rows
 from stopwise.pipeline.views.verdicts.scorecard import Scorecard, Unlisted
 from stopwise.pipeline.views.wording.numbers import confidence, count, length, listed, minute
+
+Detail = Literal["brief", "usual", "all"]
 
 _FEW = 3  # experiments that need no overview
 _MOST_SEGMENTS = 6  # of a goal, besides those that show an effect where the whole does not
@@ -24,7 +27,8 @@ def experiment_parts(cards: Sequence[Scorecard], width: int, in_full: bool = Fal
     """Paragraphs. Unless `in_full`, early looks and segments are shown only where they say something."""
     grouped = by_experiment(cards)
     verdicts = sorted(map(overall, grouped.values()), key=lambda each: each.order)
-    parts = [list(_experiment(each, grouped[each.name], width, in_full)) for each in verdicts]
+    detail: Detail = "all" if in_full else "usual" if len(verdicts) <= _FEW else "brief"
+    parts = [list(_experiment(each, grouped[each.name], width, detail)) for each in verdicts]
     if len(verdicts) <= _FEW:
         return parts
     return [list(_overview(verdicts, width)), *parts, wrap(_tally(verdicts))]
@@ -62,12 +66,12 @@ def _tally(verdicts: list[Overall]) -> str:
     return f"{count(len(verdicts), 'experiment')}: {totals}. To see one in full, add --experiment NAME."
 
 
-def _experiment(verdict: Overall, cards: list[Scorecard], width: int, in_full: bool) -> Iterator[str]:
+def _experiment(verdict: Overall, cards: list[Scorecard], width: int, detail: Detail) -> Iterator[str]:
     yield from wrap(f"{verdict.name}: {verdict.headline}", hang="  ")
     yield from wrap(_size(verdict, cards[0]), "  ")
     for card in cards if verdict.users or verdict.open else ():
         yield ""
-        yield from _arm(card, width, in_full)
+        yield from _arm(card, width, detail)
     notes = list(failed_check_lines(cards))
     if not notes and (verdict.users or verdict.open):
         notes.append("  The data passed its checks.")
@@ -79,6 +83,8 @@ def _experiment(verdict: Overall, cards: list[Scorecard], width: int, in_full: b
 
 def _size(verdict: Overall, card: Scorecard) -> str:
     text = f"{count(verdict.users, 'user')} counted"
+    if verdict.days is None and card.phases and (start := card.phases[0].start):
+        text += f", from {minute(start)} on"
     if verdict.days is not None:
         text = f"Day {math.ceil(verdict.days) or 1}: {text}"
     if verdict.open and card.window and not card.ended:
@@ -86,7 +92,7 @@ def _size(verdict: Overall, card: Scorecard) -> str:
     return text + (f". It {'ended' if card.ended else 'ends'} on {minute(card.end)}." if card.end else ".")
 
 
-def _arm(card: Scorecard, width: int, in_full: bool) -> Iterator[str]:
+def _arm(card: Scorecard, width: int, detail: Detail) -> Iterator[str]:
     when = f", since {minute(card.decided_at)}" if card.decided_at else ""
     if card.verdict == "continue" and card.days_left is not None:
         when = f", {days_left(card.days_left)} to go"
@@ -94,7 +100,7 @@ def _arm(card: Scorecard, width: int, in_full: bool) -> Iterator[str]:
     yield from wrap(ascii_signs(card.reason), "    ")
     names = [_heading(card.control, "control"), _heading(card.arm, "this arm")]
     head = Row("metric", [*names, "lift"], f"{confidence(card.alpha)} interval", "finding")
-    rows = [row for metric in metric_rows(card) for row in _metric(metric, in_full)]
+    rows = [row for metric in metric_rows(card) for row in _metric(metric, detail)]
     yield from lay_out(head, rows, width)
 
 
@@ -102,16 +108,17 @@ def _heading(name: str, otherwise: str) -> str:
     return name if name.isascii() and name.isprintable() and len(name) <= _LONGEST_HEADING else otherwise
 
 
-def _metric(metric: MetricRow, in_full: bool) -> Iterator[Row]:
+def _metric(metric: MetricRow, detail: Detail) -> Iterator[Row]:
     role = metric.role.partition(",")[0]
     yield _row(shorten(safe(metric.name), _LONGEST_NAME) + ("" if role == "watch" else f" ({role})"), metric)
     early = [each for each in metric.early if each.users]
-    if not in_full:  # the longest look stands in until windows close
+    if detail != "all":  # the longest look stands in until windows close
         harmful = [each for each in early if each.tone == "bad" and metric.tone != "bad"]
         early = harmful[-1:] or ([] if metric.users else early[-1:])
     segments = [each for each in metric.segments if each.users]
-    if not in_full:
-        largest = sorted(segments, key=lambda each: -each.users)[: _MOST_SEGMENTS * (role == "goal")]
+    if detail != "all":
+        usual = detail == "usual" and role == "goal" and metric.finding != "withheld"
+        largest = sorted(segments, key=lambda each: -each.users)[:_MOST_SEGMENTS] if usual else []
         telling = {"good", "bad"}.difference([metric.tone])
         segments = [each for each in segments if each in largest or each.tone in telling]
     for each in (*early, *segments):

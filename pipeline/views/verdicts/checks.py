@@ -54,6 +54,10 @@ def _failure(code: str, card: Scorecard, cards: Sequence[Scorecard]) -> tuple[st
     arms = arm_counts(cards)
     metrics = [metric for metric in card.metrics if code in metric.warnings]
     if code == "broken_split":
+        if card.not_in_split and card.broken_split and not all(card.broken_split.counts.values()):
+            return _broken_split(
+                card
+            ), f"If that arm is the log's {next(iter(card.not_in_split))!r}, call it so in `split`."
         return _broken_split(card), (
             "If the split was changed, or the winner was shipped, say when with `phases` or `end`. "
             "Otherwise one arm probably loses users before their exposure is logged."
@@ -102,9 +106,9 @@ def _broken_split(card: Scorecard) -> str:
         f"{name} had {percent(n / total)} (planned: {percent(broken.split.get(name, 0) / weights)})"
         for name, n in broken.counts.items()
     ]
-    when = f"By {minute(broken.time)}, of" if broken.time else "Of"
+    when = f" It first showed on {minute(broken.time)}." if broken.time else ""
     phase = f" in phase {broken.phase + 1}" if len(card.phases) > 1 else ""
-    return f"Users are not divided as planned. {when} {count(total, 'user')}{phase}, {listed(found)}."
+    return f"The split is broken. Of {count(total, 'user')}{phase}, {listed(found)}.{when}"
 
 
 def _would_be(metric: MetricResult, lift: float | None) -> str:
@@ -123,7 +127,7 @@ def remarks(cards: Sequence[Scorecard]) -> list[str]:
 
 
 def _remarks(cards: Sequence[Scorecard]) -> Iterator[str]:
-    if strays := cards[0].not_in_split:
+    if (strays := cards[0].not_in_split) and any(card.has_users for card in cards):
         names = listed([f"{name!r} ({n:,})" for name, n in strays.items()], 5)
         yield f"Exposures to an arm that is not in the split were left out: {names}."
     if changed := max(card.changed_arm for card in cards):

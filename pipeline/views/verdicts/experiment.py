@@ -22,6 +22,7 @@ _LABELS = {
     "flat": "No difference",
     "continue": "Keep running",
 }
+_MISNAMED = "Arms not found"
 _DAY = 86_400
 
 
@@ -51,6 +52,7 @@ class Overall(msgspec.Struct, kw_only=True):
     def order(self) -> tuple[bool, int, str]:
         """Running ones first. A harmful arm is urgent whatever the others do."""
         verdicts = [self.verdict, *(arm.verdict for arm in self.arms if arm.arm in self.harmful)]
+        verdicts += ["untrustworthy"] if self.label == _MISNAMED else []
         return self.ended, min(_place(verdict, URGENCY) for verdict in verdicts), self.name
 
 
@@ -60,11 +62,11 @@ def _place(verdict: str, order: Sequence[str]) -> int:
 
 
 def arm_label(card: Scorecard) -> str:
-    if card.verdict == "continue" and card.ended:
-        return "Inconclusive"
-    if card.verdict == "continue" and not any(arm.n or arm.open for arm in card.arms.values()):
-        return "No users yet"
-    return _LABELS.get(card.verdict, card.verdict)
+    if card.verdict != "continue":
+        return _LABELS.get(card.verdict, card.verdict)
+    if not card.has_users and card.not_in_split:
+        return _MISNAMED
+    return "Inconclusive" if card.ended else _LABELS["continue"] if card.has_users else "No users yet"
 
 
 def by_experiment(cards: Iterable[Scorecard]) -> dict[str, list[Scorecard]]:
@@ -81,7 +83,9 @@ def arm_counts(cards: Iterable[Scorecard]) -> dict[str, ArmCounts]:
 
 def overall(cards: Sequence[Scorecard]) -> Overall:
     """From the latest card of each arm. There must be at least one."""
-    lead = min(cards, key=lambda card: (_place(card.verdict, _PRECEDENCE), -_gain(card), -card.n))
+    lead = min(
+        cards, key=lambda card: (_place(card.verdict, _PRECEDENCE), -_gain(card), not card.has_users, -card.n)
+    )
     counts = arm_counts(cards).values()
     forecasts = [card.days_left for card in cards if card.days_left is not None]
     shipping = lead.verdict == "ship"
@@ -147,9 +151,12 @@ def _headline(lead: Scorecard, cards: Sequence[Scorecard]) -> str:
 
 
 def _undecided(lead: Scorecard, arms: list[str]) -> str:
+    if arm_label(lead) == _MISNAMED:
+        ours, theirs = listed([lead.control, *lead.declared]), listed(list(lead.not_in_split), 5)
+        return f"Check the names of the arms: the split has {ours}, but the log has {theirs}."
     if lead.ended:
         return f"It ended before {listed(arms)} {'was' if len(arms) == 1 else 'were'} shown better or worse."
-    if not any(arm.n or arm.open for arm in lead.arms.values()):
+    if not lead.has_users:
         return "No user has been exposed yet."
     return f"Keep {listed(arms)} running."
 

@@ -70,6 +70,8 @@ def _row(card: Scorecard, metric: MetricResult, name: str, figures: Figures) -> 
     no_ends = (UNKNOWN, UNKNOWN)
     no_lift = figures.lift is None or (lift[1:] == no_ends and difference[1:] != no_ends)
     change, *ends = difference if no_lift else lift
+    if not no_lift and figures.lift_lower == -1 and figures.lift_upper is None:
+        ends = list(no_ends)  # that a mean cannot fall by more than all of it says nothing
     finding, tone = _FINDINGS.get(figures.finding, (figures.finding, "unknown"))
     interval, whole = span(*ends), f"{difference[0]} ({span(*difference[1:])})"
     if not (figures.n and figures.control_n):

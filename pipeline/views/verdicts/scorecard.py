@@ -115,6 +115,10 @@ class Scorecard(msgspec.Struct, kw_only=True, gc=False):
     metrics: tuple[MetricResult, ...] = ()
 
     @property
+    def has_users(self) -> bool:
+        return any(arm.n or arm.open for arm in self.arms.values())
+
+    @property
     def share(self) -> float:
         """The arm's share of new users: none once a phase has turned it off, or the experiment has ended."""
         begun = [each for each in self.phases[1:] if each.start and self.time and each.start <= self.time]

@@ -8,6 +8,7 @@ from stopwise.pipeline.views.wording.numbers import count, listed
 from stopwise.pipeline.views.wording.remedies import toml_lines
 
 _USUAL_CONTROLS = ("control", "baseline", "original", "default", "off", "false", "a", "0")
+_ROUND = 20  # the greatest sum of weights that looks chosen
 _PLAUSIBLE = 3  # standard deviations by which an arm's count may differ from a round weight
 
 
@@ -19,9 +20,13 @@ def seen(unlisted: Unlisted) -> str:
 
 def table_to_paste(unlisted: Unlisted, goals: Sequence[str] = ()) -> list[str]:
     """Its split is a guess, and says so: the real one is what makes the results valid."""
-    table = {"split": _weights(_sizes(unlisted)), "goals": list(goals) or ["METRIC"]}
+    weights = _weights(_sizes(unlisted))
+    table = {"split": weights, "goals": list(goals) or ["METRIC"]}
     heading, split, *rest = toml_lines(["experiments", unlisted.experiment], table)
-    return [heading, "# Guessed from the log: check the weights, and put the control first.", split, *rest]
+    notes = ["# Guessed from the log: check the weights, and put the control first."]
+    if sum(weights.values()) > max(_ROUND, len(weights)):
+        notes.append("# They are not round. If the split has changed, add `phases` or `end`.")
+    return [heading, *notes, split, *rest]
 
 
 def _sizes(unlisted: Unlisted) -> dict[str, int]:
@@ -34,7 +39,7 @@ def _sizes(unlisted: Unlisted) -> dict[str, int]:
 def _weights(sizes: dict[str, int]) -> dict[str, int]:
     """The roundest weights that the counts fit."""
     total = max(sum(sizes.values()), 1)
-    for parts in (len(sizes), 3, 4, 5, 10, 20, 100):
+    for parts in (len(sizes), 3, 4, 5, 10, _ROUND, 100):
         weights = {name: max(round(n * parts / total), 1) for name, n in sizes.items()}
         shares = {name: weight / sum(weights.values()) for name, weight in weights.items()}
         if all(
