@@ -1,4 +1,4 @@
-"""Compile into numba's cache the kernels of every method, and of the monitors of these configurations."""
+"""Compile into numba's cache the kernels of every method, and those that these configurations need."""
 
 import dataclasses
 import doctest
@@ -15,6 +15,7 @@ from stopwise.pipeline.columns.stamps import parse
 from stopwise.pipeline.columns.strings import hash_ids, to_strings
 from stopwise.pipeline.config.load import load_config
 from stopwise.pipeline.hosts.distributed.compiling import compile_transport
+from stopwise.pipeline.stages.compiling import compile_stages
 from stopwise.pipeline.stages.fold import compile_fold
 from stopwise.pipeline.stages.repeats.seen import SLOT_BYTES, Seen
 
@@ -64,7 +65,8 @@ if __name__ == "__main__":
         for method in usual(cls):
             exercise(method)
     for path in sys.argv[1:]:
-        for monitor in load_config(path).monitors:
+        compile_stages(config := load_config(path))
+        for monitor in config.monitors:
             print(f"{path}: {monitor.name}", flush=True)
             exercise(monitor.method)
             compile_fold(monitor)

@@ -275,3 +275,45 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: troubled, instance: b, stage: fold }
             exp_annotations: { summary: The fold stage of b keeps starting over. See its log. }
+
+  - name: a harmful arm pages once while its verdict hardens, until it is turned off
+    interval: 1m
+    input_series:
+      - { series: 'stopwise_experiment_verdict{job="j", experiment="e", arm="bad", verdict="early_harm"}', values: 1x4 stale }
+      - { series: 'stopwise_experiment_verdict{job="j", experiment="e", arm="bad", verdict="stop"}', values: _x5 1x25 }
+      - { series: 'stopwise_experiment_share{job="j", experiment="e", arm="bad"}', values: 0.3x19 0x10 }
+      - { series: 'stopwise_experiment_verdict{job="j", experiment="e", arm="good", verdict="ship"}', values: 1x30 }
+      - { series: 'stopwise_experiment_share{job="j", experiment="e", arm="good"}', values: 0.3x30 }
+      - { series: 'stopwise_experiment_verdict{job="j", experiment="flawed", arm="b", verdict="untrustworthy"}', values: 1x30 }
+      - { series: 'stopwise_experiment_share{job="j", experiment="flawed", arm="b"}', values: 0.5x30 }
+      - { series: 'stopwise_experiment_verdict{job="j", experiment="ended", arm="b", verdict="untrustworthy"}', values: 1x30 }
+      - { series: 'stopwise_experiment_verdict{job="j", experiment="ended", arm="c", verdict="ship"}', values: 1x30 }
+      - { series: 'stopwise_experiment_share{job="j", experiment="ended", arm="b"}', values: 0x30 }
+      - { series: 'stopwise_experiment_share{job="j", experiment="ended", arm="c"}', values: 0x30 }
+      - { series: 'stopwise_hidden_experiments{job="j", instance="a"}', values: 12x30 }
+      - { series: 'stopwise_hidden_experiments{job="few", instance="a"}', values: 0x30 }
+    alert_rule_test:
+      - &harmful
+        alertname: StopwiseHarmfulArm
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: j, experiment: e, arm: bad }
+            exp_annotations: { summary: "bad does harm in the experiment e, and still gets users." }
+      - { <<: *harmful, eval_time: 6m }
+      - { alertname: StopwiseHarmfulArm, eval_time: 26m }
+      - alertname: StopwiseReadyToShip
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: { severity: info, job: j, experiment: e, arm: good }
+            exp_annotations: { summary: good is ready to ship in the experiment e. }
+      - { alertname: StopwiseUntrustworthyExperiment, eval_time: 5m }
+      - alertname: StopwiseUntrustworthyExperiment
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: j, experiment: flawed }
+            exp_annotations: { summary: The data of the experiment flawed has failed a check. Its scorecard says which. }
+      - alertname: StopwiseExperimentsHidden
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: info, job: j }
+            exp_annotations: { summary: "12 experiments have no series, and so no alerts. Raise max_series_keys." }

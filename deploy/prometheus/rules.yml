@@ -92,6 +92,47 @@ groups:
             propensity for a ramp.{{ else if eq $labels.warning "no_control" }}the control has no events. Check
             control and where.{{ else }}a cleared key is no longer on the safe side.{{ end }}
 
+  # Each of these ends when a phase turns the arm off, or the experiment is given an `end`.
+  - name: stopwise-experiments
+    rules:
+      - alert: StopwiseHarmfulArm
+        expr: >-
+          max by (job, experiment, arm) (max_over_time(stopwise_experiment_verdict{verdict=~"stop|early_harm"}[5m]))
+          and on (job, experiment, arm) max_over_time(stopwise_experiment_share[5m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.arm }} does harm in the experiment {{ $labels.experiment }}, and still gets users."
+
+      - alert: StopwiseUntrustworthyExperiment
+        expr: >-
+          max by (job, experiment) (
+            max_over_time(stopwise_experiment_verdict{verdict="untrustworthy"}[5m])
+            and on (job, experiment, arm) max_over_time(stopwise_experiment_share[5m]) > 0
+          )
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The data of the experiment {{ $labels.experiment }} has failed a check. Its scorecard says which."
+
+      - alert: StopwiseReadyToShip
+        expr: >-
+          max by (job, experiment, arm) (max_over_time(stopwise_experiment_verdict{verdict="ship"}[5m]))
+          and on (job, experiment, arm) max_over_time(stopwise_experiment_share[5m]) > 0
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.arm }} is ready to ship in the experiment {{ $labels.experiment }}."
+
+      - alert: StopwiseExperimentsHidden
+        expr: sum by (job) (stopwise_hidden_experiments) > 0
+        for: 15m
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $value }} experiments have no series, and so no alerts. Raise max_series_keys."
+
   - name: stopwise-health
     rules:
       # The counter is not what it was an hour ago in the same process. `increase` would miss a count that

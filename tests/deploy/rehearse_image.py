@@ -49,7 +49,8 @@ def build(tools, configs):
             *sources, target = rest.split()
             subprocess.run(["cp", "-R", *sources, Path(last["WORKDIR"], target)], cwd=ROOT, check=True)
             if configs and (warm := CONTEXT / "image/warm").exists():
-                (warm / "methods.toml").unlink()
+                for usual in warm.glob("*.toml"):
+                    usual.unlink()
                 for number, config in enumerate(configs):
                     shutil.copy(config, warm / f"{number}.toml")
         elif word == "RUN":

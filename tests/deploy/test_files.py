@@ -20,6 +20,7 @@ def manifest(file, kind):
 
 def test_the_image_compiles_every_method():
     assert load_config(str(DEPLOY / "image/warm/methods.toml")).monitors
+    assert load_config(str(DEPLOY / "image/warm/experiments.toml")).experiments
     usual = runpy.run_path(str(DEPLOY / "image/warm.py"))["usual"]
     assert [cls.__name__ for cls in methods() if not list(usual(cls))] == []  # each needs an example
 

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("prometheus_installed")
 GRAFANA = json.loads((ROOT / "deploy/grafana/stopwise.json").read_text())
 ALERTS = [rule for group in yaml.safe_load(RULES.read_text())["groups"] for rule in group["rules"]]
 
-# Enough to give every metric a series: event time, a table, and a warning that calls for no alert yet.
+# Enough to give every metric a series: event time, tables, an experiment, and a harmless warning.
 MONITORS = f"""{ERRORS}
 [input]
 time = "$timestamp"
@@ -38,6 +38,20 @@ arm = "service"
 control = "absent"
 value = "failed"
 bounds = [0, 1]
+
+[units.users]
+id = "user"
+arm = "variant"
+where = {{ event = "exposed" }}
+window = "1s"
+fields.ordered = {{ take = "any", where = {{ ordered = true }} }}
+
+[metrics.conversion]
+value = "ordered"
+
+[experiments.checkout]
+split = ["old", "new"]
+goals = ["conversion"]
 """
 
 
@@ -62,9 +76,19 @@ def rejected(prometheus):
     return {alert["labels"]["key"]: alert for alert in prometheus.firing("StopwiseRejected")}
 
 
+def windows_have_closed(site, prometheus):
+    """Only later events close them."""
+    site.produce(requests(30))
+    return prometheus.query("stopwise_experiment_lift_upper < Inf")
+
+
 def test_prometheus_alerts_on_a_real_worker_and_feeds_every_panel(site, tmp_path):
     # Two keys are rejected in the life of a worker that Prometheus never sees.
-    site.produce(requests(2000))
+    users = [
+        {"event": "exposed", "user": i, "variant": ("old", "new")[i % 2], "ordered": i % 4 < 2}
+        for i in range(2000)
+    ]
+    site.produce([request | user for request, user in zip(requests(2000), users, strict=True)])
     first = site.start(MONITORS)
     site.await_total(2000)
     first.stop()
@@ -84,6 +108,7 @@ def test_prometheus_alerts_on_a_real_worker_and_feeds_every_panel(site, tmp_path
         until(lambda: prometheus.query("stopwise_dead_letters_total"))
         site.produce([b"not JSON"])
         until(lambda: prometheus.query("stopwise_dead_letters_total == 2"))
+        until(lambda: windows_have_closed(site, prometheus))
 
         promtool("check", "metrics", text=worker.get("/metrics")[1])
         rules = [rule for group in prometheus.get("rules")["groups"] for rule in group["rules"]]

@@ -12,7 +12,9 @@ from prometheus_client.registry import Collector
 from stopwise.pipeline.stages.checks.warnings import MAY_WITHHOLD
 from stopwise.pipeline.stages.fold import Fold, Keys
 from stopwise.pipeline.stages.records import Record
+from stopwise.pipeline.views.metrics.experiments import experiment_metrics
 from stopwise.pipeline.views.terminal.text import without_controls
+from stopwise.pipeline.views.verdicts.held import typed
 
 _PER_KEY = {
     "n": ("stopwise_key_observations", "Observations of the key."),
@@ -112,6 +114,19 @@ class Metrics(Collector):
                 for field, family in numbers.items():
                     family.add_metric(labels, update[field])
         yield from (*totals, warned, *numbers.values(), status, trusted, warning)
+        cards, unlisted = typed(self._scorecards())
+        yield from experiment_metrics(cards, len(unlisted), self.max_series_keys)
+
+    def _scorecards(self) -> Iterator[Record]:
+        with self.lock:
+            held = [
+                (fold, key) for fold in self._folds() if fold.experiments for key in fold.experiments.rows
+            ]
+        for fold, key in held:
+            with self.lock:  # an experiment at a time, as with monitors
+                judge = fold.experiments
+                found = judge.updates(key) if judge and key in judge.rows else []
+            yield from found
 
     def _read(self, monitor: str) -> tuple[tuple[int, ...], dict[str, int], list[tuple[str, Record]]]:
         parts = [
