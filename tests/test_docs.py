@@ -1,5 +1,6 @@
 """The manual's Python runs, its configurations load, and its links lead somewhere."""
 
+import dataclasses
 import doctest
 import re
 
@@ -8,7 +9,9 @@ import pytest
 
 from stopwise.operators import Compare, CompareRandomised
 from stopwise.operators.core.registry import ENTRIES
+from stopwise.pipeline.config.experiments import Experiment
 from stopwise.pipeline.config.load import load_config, parse_config
+from stopwise.pipeline.config.metrics import Metric
 from tests.shared import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -35,13 +38,20 @@ def test_the_references_configurations_are_valid():
     assert config.input.time
 
 
+def test_the_reference_on_experiments_has_a_valid_example_and_every_setting():
+    page = read(ROOT / "docs/reference/experiments.md")
+    assert parse_config(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)[0]).experiments.listed
+    settings = {each.name for cls in (Metric, Experiment) for each in dataclasses.fields(cls)}
+    assert {name for name in settings if f"`{name}`" not in page} == {"name", "table", "share", "computed"}
+
+
 # test_extend.py installs the package that new-kind needs.
 CONFIGS = [path for path in sorted(ROOT.glob("examples/*/*.toml")) if path.parent.name != "new-kind"]
 
 
 @pytest.mark.parametrize("path", CONFIGS, ids=lambda path: path.parent.name)
 def test_the_example_configuration_is_valid(path):
-    assert load_config(path).monitors
+    assert load_config(path).folded
 
 
 @pages("](")

@@ -13,10 +13,14 @@ from click.testing import CliRunner
 
 from stopwise.pipeline import Pipeline
 from stopwise.pipeline.cli import main
+from stopwise.pipeline.config.load import load_config
+from stopwise.pipeline.views.notify.messages import text as notification
+from stopwise.pipeline.views.wording.question import Question
 from tests.shared import ROOT
 
 GUIDES = {page.stem: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/guides/*.md"))]}
 SETUP = ("make demo ", "make test ", "source ")  # these install the project and run its tests
+STEPS = ("# stopwise.toml", "# add to stopwise.toml")  # blocks that the reader pastes into one file
 
 
 def text(guide):
@@ -57,15 +61,15 @@ def shell(line, folder):
 def test_every_command_runs_and_prints_what_is_shown(guide, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    for block in blocks(guide, "toml"):
-        if block.startswith("# stopwise.toml"):
-            (tmp_path / "stopwise.toml").write_text(block)
-    sessions = re.findall(r"^\$ (.*)\n((?:[^$\n].*\n|\n)*)", "".join(blocks(guide, "console")), re.MULTILINE)
-    for line, shown in sessions:
-        printed = shell(line, tmp_path)
-        assert re.fullmatch(".*".join(map(re.escape, shown.split("...\n"))), printed, re.DOTALL), printed
-    for line in "".join(blocks(guide, "sh")).splitlines():
-        assert line.startswith(SETUP) or shell(line, tmp_path)
+    for language, block in re.findall(r"```(toml|console|sh)\n(.*?)```", text(guide), re.DOTALL):
+        if block.startswith(STEPS):
+            with (tmp_path / "stopwise.toml").open("a") as file:
+                file.write(block)
+        for line in block.splitlines() if language == "sh" else ():
+            assert line.startswith(SETUP) or shell(line, tmp_path)
+        for line, shown in re.findall(r"^\$ (.*)\n((?:[^$\n].*\n|\n)*)", block, re.MULTILINE):
+            printed = shell(line, tmp_path)
+            assert re.fullmatch(".*".join(map(re.escape, shown.split("...\n"))), printed, re.DOTALL), printed
 
 
 def test_the_demo_runs_and_gives_the_readmes_result(tmp_path, monkeypatch):
@@ -76,7 +80,7 @@ def test_the_demo_runs_and_gives_the_readmes_result(tmp_path, monkeypatch):
     recipe = subprocess.check_output(["make", "-sn", "-o", "setup", "-C", ROOT, "demo"], text=True)
     lines = [line.removeprefix(".venv/bin/") for line in recipe.splitlines() if line.startswith(".venv")]
     printed = "".join(shell(line, tmp_path) for line in lines)
-    assert re.search(r"differs \(.*\n.*lift .*", text("README"))[0] in printed
+    assert printed.endswith(blocks("README", "console")[0].partition("...\n")[2])
     assert (tmp_path / "build/report.html").exists()
 
 
@@ -86,14 +90,14 @@ def is_part(shown, whole):
 
 def apart_from_the_examples(guide):
     examples = [settings(name) for name in re.findall(r"examples/([\w-]+)/stopwise.toml", text(guide))]
-    shown = map(tomllib.loads, blocks(guide, "toml"))
+    shown = (tomllib.loads(block) for block in blocks(guide, "toml") if not block.startswith(STEPS))
     return [each for each in shown if not any(is_part(each, whole) for whole in examples)]
 
 
 def test_every_configuration_is_an_examples_or_has_a_test_of_its_own():
     assert {guide: len(found) for guide in GUIDES if (found := apart_from_the_examples(guide))} == {
-        "README": 1,  # above
-        "ab-test": 6,  # below, and spoilt/test_trial.py
+        "analytics-tools": 5,  # below, and files/test_exports.py
+        "comparisons": 1,  # spoilt/test_trial.py
         "guardrail": 1,  # spoilt/test_trial.py
         "populations": 1,  # pipeline/test_population_monitors.py
         "prediction-powered": 1,  # pipeline/test_prediction_powered.py
@@ -111,8 +115,26 @@ def play(config, log):
     return decisions, {(r["monitor"], r["component"]): r for r in pipeline.results()}
 
 
-def test_the_a_b_test_covers_the_simulated_lifts_and_so_far_warns_six_days_sooner():
-    decisions, updates = play(settings("ab-test"), events("ab-test"))
+def test_the_a_b_guide_builds_its_example_whose_intervals_cover_the_simulated_lifts():
+    assert tomllib.loads("".join(blocks("ab-test", "toml"))) == settings("ab-test")
+    verdicts, cards = play(settings("ab-test"), events("ab-test"))
+    for arm, lift in (("fuzzy", 0.2), ("one-page", 0.25), ("pop-up", -0.5)):
+        for metric in cards["experiments", arm]["metrics"]:
+            assert metric["lift_lower"] < (0 if metric["name"] == "errors" else lift) < metric["lift_upper"]
+    harm = next(each for each in verdicts if each["arm"] == "pop-up")
+    assert (harm["verdict"], harm["n"]) == ("early_harm", 0)
+
+
+def test_the_readmes_three_answers_are_those_of_the_examples():
+    ship, roll_back, page = re.findall(r"or not\? \| `(.*)` \|", text("README"))
+    assert ship in blocks("README", "console")[0]
+    assert roll_back in blocks("guardrail", "console")[0]
+    config = load_config(ROOT / "examples/slo/stopwise.toml")
+    assert notification(Question(config.monitors[0]), pages()[0]).startswith(page)
+
+
+def test_the_comparisons_cover_the_simulated_lifts_and_so_far_warns_six_days_sooner():
+    decisions, updates = play(settings("compare"), events("compare"))
     for monitor in ("conversion", "revenue", "early_harm"):
         for arm, lift in (("one-page", 0.25), ("pop-up", -0.3)):
             assert updates[monitor, arm]["lift_lower"] < lift < updates[monitor, arm]["lift_upper"]
@@ -145,11 +167,11 @@ def as_posthog(event):
 
 @pytest.mark.parametrize(("place", "reshape"), [(0, as_segment), (1, as_posthog)])
 def test_an_analytics_tools_events_give_the_result_of_the_plain_log(place, reshape):
-    log = [event for event in events("ab-test") if event["user_id"] < 3000]
-    monitors = {"monitors": {"conversion": settings("ab-test")["monitors"]["conversion"]}}
+    log = [event for event in events("compare") if event["user_id"] < 3000]
+    monitors = {"monitors": {"conversion": settings("compare")["monitors"]["conversion"]}}
     shaped = [each | {"timestamp": event["timestamp"]} for event in log for each in reshape(event)]
-    _, found = play(apart_from_the_examples("ab-test")[place] | monitors, shaped)
-    _, expected = play(settings("ab-test") | monitors, log)
+    _, found = play(apart_from_the_examples("analytics-tools")[place] | monitors, shaped)
+    _, expected = play(settings("compare") | monitors, log)
     assert found.keys() == expected.keys()
     for arm, update in expected.items():
         assert update["n"] > 1500
@@ -181,12 +203,16 @@ def test_the_guardrails_other_rollouts_a_warm_up_and_a_ramp():
 ALERT = r"\| (\w+) \| (\w+) \| (rejection|cleared) \| ([\d:]+) \|"
 
 
-def test_the_budget_and_the_baselines_page_when_the_guide_says():
+@cache
+def pages():
     command = (
         f"python examples/slo/simulate.py | stopwise run {ROOT}/examples/slo/stopwise.toml --format jsonl"
     )
-    decisions = [r for r in map(json.loads, shell(command, None).splitlines()) if r["type"] != "update"]
-    found = [(r["monitor"], r["key"]["service"], r["type"], r["time"][11:16]) for r in decisions]
+    return [r for r in map(json.loads, shell(command, None).splitlines()) if r["type"] != "update"]
+
+
+def test_the_budget_and_the_baselines_page_when_the_guide_says():
+    found = [(r["monitor"], r["key"]["service"], r["type"], r["time"][11:16]) for r in pages()]
     assert found == re.findall(ALERT, text("alerts").partition("## A fixed limit")[0])
 
 

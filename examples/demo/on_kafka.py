@@ -41,6 +41,10 @@ def demo(bootstrap):
     subprocess.run([STOPWISE, "tail", CONFIG, "--no-follow"], check=True)
     say(f"$ CHAT_WEBHOOK=http://127.0.0.1:... stopwise notify {CONFIG}      # to a receiver of our own")
     show_notifications()
+    # The simulated events are from 2025, which a gate would otherwise call stale.
+    gate = ["gate", CONFIG, "--experiment", "checkout", "--max-age", "36500d", "--timeout", "0"]
+    say(f"$ stopwise {' '.join(gate)}")
+    subprocess.run([STOPWISE, *gate], check=True)
 
 
 def show_notifications():
@@ -60,10 +64,10 @@ def show_notifications():
 
 
 def observations(*arguments, events=None):
-    """The sum of `n` over the updates that a command prints."""
+    """The sum of `n` over the results that a command prints."""
     command = [STOPWISE, *arguments, "--format", "jsonl"]
     lines = subprocess.run(command, input=events, stdout=subprocess.PIPE, check=True).stdout.splitlines()
-    return sum(record["n"] for record in map(json.loads, lines) if record["type"] == "update")
+    return sum(record["n"] for record in map(json.loads, lines) if record["type"] in ("update", "scorecard"))
 
 
 def await_worker(expected):

@@ -1,8 +1,8 @@
 """Print two weeks of a shop's raw log as JSON Lines. It is simulated, and seeded.
 
 Visitors see one of two checkout pages, some of them again and again, and may order hours or days later. The
-new page lifts conversion from 10% to 12.5%. Meanwhile three services answer requests: `search` is healthy,
-`payments` fails too often, and `reports` has too little traffic to tell.
+new page lifts conversion from 10% to 12.5%, and shows no more errors. Meanwhile three services answer
+requests: `search` is healthy, `payments` fails too often, and `reports` has too little traffic to tell.
 """
 
 import json
@@ -21,6 +21,8 @@ for user in range(25_000):
     log.append((day, exposure))
     while rng.random() < 0.2:
         log.append((day + rng.expovariate(1), exposure))
+    if rng.random() < 0.06:
+        log.append((day + rng.expovariate(8), {"type": "error", "user": user}))
     if rng.random() < CONVERSION_RATES[variant]:
         total = round(rng.lognormvariate(3.5, 0.6), 2)
         log.append((day + rng.expovariate(2), {"type": "order", "user": user, "total": total}))

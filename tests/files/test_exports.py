@@ -1,4 +1,4 @@
-"""The A/B guide's recipes, on files in the shape that each tool exports."""
+"""The recipes for analytics tools, on files in the shape that each tool exports."""
 
 import json
 import random
@@ -10,7 +10,7 @@ import pytest
 
 from tests.shared import ROOT
 
-BLOCKS = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/guides/ab-test.md").read_text(), re.DOTALL)
+BLOCKS = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/guides/analytics-tools.md").read_text(), re.DOTALL)
 MONITOR = """
 [monitors.conversion]
 source = "visitors"

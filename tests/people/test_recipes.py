@@ -1,4 +1,4 @@
-"""The A/B guide's recipes for Segment and PostHog, on logs with log-ins, second devices and repeats."""
+"""The recipes for Segment and PostHog, on logs with log-ins, second devices and repeats."""
 
 import json
 

@@ -178,7 +178,7 @@ def error_rate(world):
 
 SCENARIOS = {
     "shop": Scenario(
-        lambda: example("ab-test") + block("guides/ab-test.md", "[monitors.order_value]"),
+        lambda: example("compare") + block("guides/comparisons.md", "[monitors.order_value]"),
         12_000,
         (1 / 3,) * 3,
         shop,
