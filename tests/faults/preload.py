@@ -2,14 +2,11 @@
 
 import importlib
 
-import numpy as np
-
 from stopwise.pipeline.broker.kafka_python.record_batch import parse_batches
 from stopwise.pipeline.config.load import parse_config
 from stopwise.pipeline.hosts.distributed.compiling import compile_transport
 from stopwise.pipeline.stages.compiling import compile_stages
 from stopwise.pipeline.stages.fold import compile_fold
-from stopwise.pipeline.stages.gather import units
 from tests.faults import timed_verifier, verifier
 
 for module in (
@@ -29,7 +26,6 @@ for module in (
 
 compile_transport()
 parse_batches([], [])
-units._insert(np.zeros((0, 1), np.int64), np.zeros(0, bool), np.zeros((0, 1), np.int64))
 for config in map(parse_config, (verifier.MONITORS, timed_verifier.MONITORS)):
     compile_stages(config)
     for monitor in config.monitors:
