@@ -7,7 +7,7 @@ against that boundary.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -102,6 +102,19 @@ class Experiment:
         events = self._passage(partial(self._normal_margin, normal))
         events = [max(n, normal.min_n / min(self._shares)) for n in events]
         return [*found, Forecast("asymptotic, tuned", {"planned_n": planned_n}, events)]
+
+    def until_verdict(self) -> list[float]:
+        """The users by which an `[experiments]` table has its verdict. It bets with its split, untuned.
+
+        It stakes on values without bounds about as it would on skewed ones that had them.
+        """
+        sd = max(self.deviations)
+        bounds = self.bounds or (min(self.means) - sd, max(self.means) + 5 * sd)
+        limit = self.limit * self.means[0] if self.relative and not self.bounds else self.limit
+        bounded = replace(self, bounds=bounds, limit=limit, relative=self.relative and bool(self.bounds))
+        split = {f"{arm:03}": weight for arm, weight in enumerate(self.weights)}
+        operator = CompareRandomised(control="000", split=split, bounds=bounds, alpha=self.alpha)
+        return bounded._passage(partial(bounded._margin, operator))
 
     def fixed_sample(self) -> list[float]:
         """The sizes that give a z-test, which may be read only once, the same chances."""

@@ -9,7 +9,7 @@ import click
 if TYPE_CHECKING:
     from stopwise.operators.experiments.planning import Experiment
 
-_FIXED, _BOUNDED, _UNBOUNDED = "z-test, read only once", "betting, with split", "asymptotic, tuned"
+_FIXED = "z-test, read only once"
 
 
 class _Number(click.FloatRange):
@@ -68,16 +68,15 @@ def plan(form: str, goals: int, per_day: float | None, window: str | None, **opt
     experiment = _experiment(**options | {"alpha": options["alpha"] / goals})
     rows = [*experiment.forecasts(), Forecast(_FIXED, {}, experiment.fixed_sample())]
     counts = [[_count(n) if n <= MOST_EVENTS else None for n in row.events] for row in rows]
+    days = [_day(wait + n / per_day) for n in experiment.until_verdict()] if per_day else []
     if form == "jsonl":
         for row, found in zip(rows, counts, strict=True):
             events = dict(zip(map(str, CHANCES), found, strict=True))
-            record = {"method": row.method, "settings": row.settings, "events": events}
-            days = (
-                {"days": {chance: n and wait + n / per_day for chance, n in events.items()}}
-                if per_day
-                else {}
+            click.echo(json.dumps({"method": row.method, "settings": row.settings, "events": events}))
+        if days:
+            click.echo(
+                json.dumps({"method": "experiment", "days": dict(zip(map(str, CHANCES), days, strict=True))})
             )
-            click.echo(json.dumps(record | days))
         return
     control, arm = experiment.means
     click.echo(f"Events, over all {len(experiment.weights)} arms, by which the decision has come")
@@ -88,12 +87,9 @@ def plan(form: str, goals: int, per_day: float | None, window: str | None, **opt
     for name, line in zip(names, cells, strict=True):
         click.echo(name.ljust(max(map(len, names))) + "".join(cell.rjust(width + 3) for cell in line))
     if per_day:
-        # An experiment bets with its split if the metric has bounds, and is asymptotic if not.
-        own = counts[[row.method for row in rows].index(_BOUNDED if experiment.bounds else _UNBOUNDED)]
         click.echo(f"\nAn experiment with {per_day:,g} new users a day has its verdict")
-        for chance, n in zip(CHANCES, own, strict=True):
-            day = "never" if n is None else f"by day {math.ceil(wait + n / per_day):,}"
-            click.echo(f"  {day} with a chance of {chance:.0%}")
+        for chance, day in zip(CHANCES, days, strict=True):
+            click.echo(f"  {'never' if day is None else f'by day {day:,}'} with a chance of {chance:.0%}")
     for row in rows:
         if row.settings:
             click.echo(f"\nSettings for {row.method}:")
@@ -109,6 +105,10 @@ def _window_days(window: str | None, per_day: float | None) -> float:
         return 0.0 if window is None else parse_duration(window) / 86_400
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--window") from None
+
+
+def _day(days: float) -> int | None:
+    return math.ceil(days) if math.isfinite(days) else None
 
 
 def _count(n: float) -> int:

@@ -2,11 +2,13 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.views.terminal.tail import describe
 from tests.cards.made import record
+from tests.experiments.feed import DAY, SHOP, START, Feed, judge_of
 
 CONFIG = """
 [input]
@@ -59,16 +61,33 @@ def test_reset_says_how_to_try_an_experiment_again(cli, naming):
     assert "under a new name" in cli("reset", "c.toml", *naming, "--state", "s", status=2).stderr
 
 
-def test_plan_gives_days_and_shares_alpha_among_goals(cli):
-    def forecast(*more):
-        lines = cli("plan", "--baseline", 0.1, "--lift", 0.2, "--format", "jsonl", *more).stdout.splitlines()
-        return next(row for row in map(json.loads, lines) if row["method"] == "betting, with split")
+def plan(cli, *arguments):
+    lines = cli("plan", "--lift", 0.6, "--format", "jsonl", *arguments).stdout.splitlines()
+    return {row["method"]: row for row in map(json.loads, lines)}
 
-    one = forecast("--per-day", 1000, "--window", "7d")
-    assert one["days"] == {chance: 7 + n / 1000 for chance, n in one["events"].items()}
-    assert forecast("--goals", 2) == forecast("--alpha", 0.025)
-    text = cli("plan", "--baseline", 0.1, "--lift", 0.2, "--per-day", 1000, "--window", "7d").stdout
-    assert f"by day {-int(-one['days']['0.8'] // 1)} with a chance of 80%" in text
+
+@pytest.mark.parametrize(("metric", "size"), [("conversion", [0.2]), ("revenue", [7.9, "--sd", 22])])
+def test_plans_days_are_those_of_simulated_experiments(cli, metric, size):
+    forecast = plan(cli, "--baseline", *size, "--per-day", 100, "--window", "1d")["experiment"]["days"]
+    rng, users, days = np.random.default_rng(0), 5000, []
+    for _ in range(40):
+        judge, arms = (
+            judge_of(f'{SHOP}[experiments.e]\nsplit = ["a", "b"]\ngoals = ["{metric}"]'),
+            rng.integers(2, size=users),
+        )
+        values = (rng.random(users) < 0.2 + 0.12 * arms) * (
+            rng.lognormal(3.5, 0.6, users) if size[1:] else 1.0
+        )
+        exposed = START + np.arange(users) * DAY // 100
+        batch = Feed(judge.monitor).users("e", exposed, (["a", "b"], arms), {metric: values}).batch()
+        days.append(
+            next(1 + each["n"] / 100 for _, each in judge.apply(batch).decisions if each["verdict"] == "ship")
+        )
+    assert np.quantile(days, [0.5, 0.8]) == pytest.approx([forecast["0.5"], forecast["0.8"]], rel=0.25)
+
+
+def test_plan_shares_alpha_among_goals(cli):
+    assert plan(cli, "--baseline", 0.2, "--goals", 2) == plan(cli, "--baseline", 0.2, "--alpha", 0.025)
     assert "--per-day" in cli("plan", "--baseline", 0.1, "--lift", 0.2, "--window", "7d", status=2).stderr
 
 
