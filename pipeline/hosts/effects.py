@@ -36,7 +36,13 @@ def effects_on(
         keys = "its state" if (count := held[owner]) is None else f"{count:,} key{'' if count == 1 else 's'}"
         details = [keys, changed and f"judged afresh, since {changed}", notes]
         yield Effect(monitor.name, "keeps", "; ".join(filter(None, details)))
-    for name in sorted({name for name, r in held if held[name, r] != 0} - {m.name for m in config.monitors}):
+    if experiments := config.experiments:
+        stored = held.get((experiments.name, experiments.revision), 0)
+        if stored == 0:
+            yield Effect(experiments.name, "starts afresh", "nothing of them is stored")
+        else:
+            yield Effect(experiments.name, "keeps", "their state" if stored is None else f"{stored:,} stored")
+    for name in sorted({name for name, r in held if held[name, r] != 0} - {m.name for m in config.folded}):
         yield Effect(name, "left alone", "it is no longer in the configuration, and its state stays")
 
 

@@ -130,6 +130,23 @@ def test_check_shows_the_samples_users_and_no_verdict(shop):
     assert "SHIP" not in text
 
 
+def test_check_says_what_a_change_would_do_to_each_stored_experiment(shop):
+    shop.summary("e.jsonl", "--state", "s")
+    counted = sum(time + DAY <= USERS[-1][0] + 60 * USERS[-1][2] for time, _, _ in USERS)
+
+    def effects(config, status=0):
+        shop.write("c.toml", config)
+        return " ".join(shop("check", "c.toml", "--against", "s", status=status).stdout.split())
+
+    assert f"experiments keeps 3 stored experiments.checkout keeps {counted} users counted" in effects(CONFIG)
+    assert "experiments.checkout starts afresh" in effects(
+        CONFIG.replace("segments", "revision = 1\nsegments")
+    )
+    assert "checkout refused its `control` was 'a'" in effects(
+        CONFIG.replace("segments", 'control = "bad"\nsegments'), 2
+    )
+
+
 def test_a_receiver_hears_of_the_verdicts_of_its_own_experiments(shop):
     with Webhook().listening() as own, Webhook().listening() as other:
         receivers = "".join(
