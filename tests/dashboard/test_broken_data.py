@@ -60,7 +60,7 @@ def test_a_rejection_that_the_arms_do_not_bear_out_is_no_rollback():
     feed.board.add(edited(feed.updates[-1][0], status="rejected", lower=0.15, upper=0.8), feed.now)
     assert feed.ask().verdict == "continue"
     found = on_the_page(feed)
-    assert (detail(feed)["status"], labels(found["lines"])) == ("flagged", ["Broken split"])
+    assert (detail(feed)["status"], labels(found["lines"])) == ("flagged", ["Do not trust: broken split"])
     assert found["components"][0]["standing"] == ""
     assert not found["components"][0]["chart"].get("marks")
 
@@ -116,7 +116,7 @@ def test_many_refusals_never_promote_and_still_let_a_rollback_through():
 @pytest.mark.parametrize("toml", [CANARY, ERRORS.replace('"mean"', '"change"')])
 def test_a_key_whose_values_are_all_refused_is_flagged_until_they_are_rare(toml):
     feed = Feed(toml).send([{"version": "v2", "track": "canary", "failed": "?"}] * 5)
-    assert labels(on_the_page(feed)["lines"]) == ["Many refused"]
+    assert labels(on_the_page(feed)["lines"]) == ["Do not trust: many refused"]
     feed.send(tracks(1000))
     for stamped in (feed.updates, feed.updates[::-1] if toml is CANARY else feed.updates):
         found = detail(feed.reread(stamped))

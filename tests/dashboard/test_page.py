@@ -313,7 +313,7 @@ def test_a_release_has_one_verdict_and_keeps_its_rejections_after_the_split_brea
     assert tab.inner_text(".reason") in summary
     for row, when in zip(tab.locator("#guardrails li").all(), ("09:03:00", "09:31:00"), strict=True):
         expect(row.locator(".badge")).to_have_text(["Broken split", "Rejected"])
-        expect(row).to_contain_text(f"Decided on 2025-03-03 {when} UTC")
+        expect(row.locator(".cell")).to_have_text(f"{when}2025-03-03")
 
 
 def test_incidents_have_a_start_an_alarm_and_an_end_at_every_width(tab, run):

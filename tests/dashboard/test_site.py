@@ -91,6 +91,31 @@ def test_an_experiment_appears_without_a_restart_and_goes_stale_unless_it_has_en
     assert found["frame"]["state"]["label"] == "Stale"
 
 
+def test_a_dead_worker_shows_in_minutes_though_an_experiments_own_result_lasts_an_hour():
+    feed = Feed(CHANGE, now=made.NOW - 1).send(requests("v2", 50, 1))
+    feed.board.add(json.dumps(made.record("ship")).encode(), feed.now)
+    for seconds, state in ((299, "Live"), (2, "Stale")):
+        found = shown(feed.board, now=feed.wait(seconds).now, view="overview")
+        assert found["frame"]["state"]["label"] == state
+    assert [tab["name"] for tab in found["overview"]] == ["incidents", "experiments"]
+
+
+def test_a_scorecard_shows_the_early_looks_that_are_news():
+    looks = [
+        made.metric(finding=each) | {"after": 3600 * 4**i} for i, each in enumerate(["worse", "undecided"])
+    ]
+    empty = {"after": 86_400, "n": 0, "control_n": 0}
+    metrics = [
+        made.metric("harmed", early=looks),
+        made.metric("young", n=0, control_n=0, early=[looks[1], empty]),
+        made.metric("mature", early=looks[1:]),
+    ]
+    board = Feed().board
+    board.add(json.dumps(made.record("early_harm", metrics=metrics)).encode())
+    (arm,) = shown(board, experiment="checkout")["detail"]["arms"]
+    assert [labels(each["early_news"]) for each in arm["metrics"]] == [["Worse"], ["Undecided"], []]
+
+
 def test_dead_letters_are_counted_for_a_day_and_their_events_are_not_kept():
     letters, now = RecentLetters(), 1e6
     letter = b'{"monitor": null, "reason": "broken_json", "detail": "secret", "original": "secret"}'

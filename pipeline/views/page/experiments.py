@@ -86,6 +86,10 @@ class Experiments(Listing[Overall]):
             self.scene.stale_experiment(item.name),
         )
 
+    @property
+    def has_one_answer(self) -> bool:
+        return len(self.items) == 1 and not self.scene.board.experiments.unlisted
+
     def urgent(self) -> int:
         return sum(bool(item.harmful) for item in self.items if not item.ended)
 

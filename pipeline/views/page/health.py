@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from stopwise.pipeline.views.gates.judge import lag
 from stopwise.pipeline.views.page.parts import Badge, Cell, Notice, View
-from stopwise.pipeline.views.page.scene import FRESH_EXPERIMENT, Scene, max_age
+from stopwise.pipeline.views.page.scene import FRESH, Scene, max_age
 from stopwise.pipeline.views.terminal.letters import letter_text
 from stopwise.pipeline.views.wording.numbers import count, duration, moment
 
@@ -34,11 +34,11 @@ def stale(scene: Scene) -> Notice | None:
     readers = [*board.monitors, *([None] if board.experiments.names else [])]
     if delayed := next(filter(None, map(board.delays.stale, readers)), None):
         return Notice("Stale", delayed, advice="A gate promotes nothing until events come again.")
-    ages = _ages(scene)
-    if ages and all(now - time > allowed for time, allowed in ages):
+    newest, allowed = max(_ages(scene), default=(now, 0))
+    if now - newest > allowed:
         return Notice(
             "Stale",
-            f"The latest event in any result is {duration(now - max(ages)[0])} old.",
+            f"The latest event in any result is {duration(now - newest)} old.",
             advice="The workers have stopped or are behind, or no events are coming.",
         )
     return None
@@ -54,7 +54,7 @@ def _ages(scene: Scene) -> list[tuple[float, float]]:
     ]
     cards = (each for name in board.experiments.names for each in board.experiments.written(name))
     times = [min(card.time.timestamp(), at) for card, _, at in cards if card.time and not card.ended]
-    return monitors + ([(max(times), FRESH_EXPERIMENT + board.delays.lateness(None))] if times else [])
+    return monitors + ([(max(times), FRESH + board.delays.lateness(None))] if times else [])
 
 
 def _uncounted(scene: Scene) -> Notice | None:

@@ -114,6 +114,10 @@ class Incidents(Listing[Shared]):
             row.lines[0].note += f" Alarm at {time_cell(incident.alarm.time).text}."
         return row
 
+    @property
+    def has_one_answer(self) -> bool:
+        return False
+
     def urgent(self) -> int:
         return sum(len(panel.firing) for panel in self._panels)
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from stopwise.operators import ConfidenceSequence
 from stopwise.pipeline.views.board import api
 from stopwise.pipeline.views.board.keys import Entry, Series
 from stopwise.pipeline.views.page import charts
 from stopwise.pipeline.views.page.incidents import COLUMNS, Shared, incident_row
 from stopwise.pipeline.views.page.key_lines import badge, decision_badge, lines_of
-from stopwise.pipeline.views.page.parts import Cell, Line, Notice, View, capitalised, key_name
+from stopwise.pipeline.views.page.parts import Badge, Cell, Line, Notice, View, capitalised, key_name
 from stopwise.pipeline.views.page.scene import Scene
 from stopwise.pipeline.views.wording import results as wording
 from stopwise.pipeline.views.wording.monitors import caption, definition, promise
@@ -42,20 +44,35 @@ def key_detail(scene: Scene, entry: Entry) -> View:
     holds_up = scene.marks(scene.board.panels[monitor.name]).get(entry.key)
     fields = " / ".join(monitor.key)
     about = [f"{monitor.name} by {fields}"] * bool(fields) + [caption(question)]
+    lines = key_lines(entry, ranked[: api.CHARTS])
     incidents = [incident_row(scene, Shared(entry, each, [entry])) for each in reversed(entry.incidents())]
     return {
         "kind": "key",
         "name": key_name(entry.fields) or monitor.name,
         "about": " · ".join(about),
         "stale": scene.stale(entry),
-        "lines": key_lines(entry, ranked[: api.CHARTS]),
+        "lines": [_withheld(entry, lines[0]), *lines[1:]],
         "across": None if holds_up is None else _ACROSS[holds_up],
-        "notices": list(notices(entry)),
+        "notices": [_unsaid(notice, lines) for notice in notices(entry)],
         "incidents": {"columns": COLUMNS, "rows": incidents},
         "components": [component(entry, series) for series in ranked[: api.CHARTS]],
         "others": key_lines(entry, ranked[api.CHARTS :]) if ranked[api.CHARTS :] else [],
         "method": list(_method(question)),
     }
+
+
+def _withheld(entry: Entry, line: Line) -> Line:
+    """As a headline, the name of a warning does not say that it withholds the result."""
+    if entry.status != "flagged" or line.badge.tone != "warning" or line.figure:
+        return line
+    return replace(line, badge=Badge(f"Do not trust: {line.badge.label.lower()}", "warning"))
+
+
+def _unsaid(notice: Notice, lines: list[Line]) -> Notice:
+    """Only the advice, if the headline has said what was seen."""
+    if notice.advice and any(line.text == notice.text for line in lines):
+        return replace(notice, title="What to do", text=notice.advice, advice="")
+    return notice
 
 
 def key_lines(entry: Entry, components: list[Series]) -> list[Line]:
@@ -79,9 +96,8 @@ def notices(entry: Entry) -> Iterator[Notice]:
     for code in api.key_warnings(entry):
         result = next((each for each in results if code in api.warnings_of(entry, each)), results[0])
         seen, advice = api.explained(entry, code, result)
-        grave = withheld_by(entry.question, [code], result.status)
         table = "\n".join(table_to_paste(entry.question, code, result))
-        yield Notice("Do not trust this result" if grave else title(code), seen, advice=advice, code=table)
+        yield Notice(title(code), seen, advice=advice, code=table)
 
 
 def component(entry: Entry, series: Series) -> View:

@@ -58,7 +58,7 @@ def lines_of(entry: Entry, series: Series, dated: bool = True) -> list[Line]:
         return [Line(badge(question, "expired"), "These are its last results.", shown)]
     if grave := overriding(question, codes, result.status):
         lines = [Line(Badge(title(grave), "warning"), api.explained(entry, grave, result)[0], shown)]
-        return lines if trusted else lines + _before_the_warning(question, series, result)
+        return lines if trusted else lines + _before_the_warning(question, series, result, dated)
     result.direction = decision.direction if decision else None
     note = f"{_arms(question, result)} {_decided(question, decision) if decision and dated else ''}".strip()
     return [
@@ -80,7 +80,7 @@ def _decided(question: Question, decision: Result) -> str:
     return f"{what} {when}."
 
 
-def _before_the_warning(question: Question, series: Series, result: Result) -> list[Line]:
+def _before_the_warning(question: Question, series: Series, result: Result, dated: bool) -> list[Line]:
     if question.alarms and result.status == "rejected":
         text = "The values that were counted have raised an alarm, which is still open."
         return [Line(badge(question, "rejected"), text)]
@@ -95,7 +95,7 @@ def _before_the_warning(question: Question, series: Series, result: Result) -> l
         Line(
             Badge(then.label, "open") if then.tone == "good" else then,
             text,
-            note=_decided(question, sound[-1]),
+            note=_decided(question, sound[-1]) * dated,
         )
     ]
 

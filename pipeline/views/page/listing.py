@@ -69,6 +69,11 @@ class Listing(ABC, Generic[T]):
         """What else its tab shows."""
         return {}
 
+    @property
+    def has_one_answer(self) -> bool:
+        """Whether its only item's own view says all that it does."""
+        return len(self.items) == 1
+
     def urgent(self) -> int:
         """How many of its items call for action now."""
         return 0

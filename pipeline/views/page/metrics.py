@@ -32,14 +32,15 @@ def arm_view(card: Scorecard, history: Sequence[Scorecard], verdicts: list[tuple
     metrics = []
     for metric, row in zip(card.metrics, metric_rows(card), strict=True):
         about = capitalised(row.role) + ("" if metric.better == "higher" else ", lower is better")
-        early = [_score(card, metric, *each) for each in zip(metric.early, row.early, strict=True)]
-        # Before any window has closed, and where they are the reason to stop, the early looks are the news.
-        harm = any(each.tone == "bad" for each in row.early) and row.tone != "bad"
+        looks = [each for each in zip(metric.early, row.early, strict=True) if each[1].users]
+        early = [_score(card, metric, *each) for each in looks]
+        # The early looks are the news where only they show harm, and before any window has closed.
+        harmful = [each for each in early if each.badge.tone == "bad" and row.tone != "bad"]
         metrics.append(
             {
                 "score": _score(card, metric, metric, row, about),
                 "early": early,
-                "early_first": harm or not metric.n,
+                "early_news": harmful or ([] if metric.n else early[-1:]),
                 "segments": [
                     _score(card, metric, *each) for each in zip(metric.segments, row.segments, strict=True)
                 ],

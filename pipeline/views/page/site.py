@@ -66,8 +66,10 @@ class Site:
         if len(self._leading) > 1:
             return {"view": "overview"}
         (tab,) = self._leading or self._tabs.values()
-        alone = len(tab.items) == 1 and tab.name in _OPENERS.values()
-        return {"view": tab.name} | (tab.row(tab.items[0]).link if alone else {})
+        return {"view": tab.name} | (tab.row(tab.items[0]).link if tab.has_one_answer else {})
 
     def _overview(self) -> list[View]:
-        return [tab.overview() for tab in self._leading]
+        """What calls for action comes first, and of that an incident."""
+        urgent = [tab for tab in reversed(self._leading) if tab.urgent()]
+        tabs = dict.fromkeys([*urgent, *self._leading])
+        return [tab.overview() for tab in tabs]

@@ -46,9 +46,9 @@ export function Experiment({ question, verdict, stale, facts, notices, arms, leg
 }
 
 export const scoresOf = ({ metrics }) =>
-  metrics.flatMap(({ score, early, early_first }) => [
+  metrics.flatMap(({ score, early_news }) => [
     score,
-    ...(early_first ? early.map((look) => ({ ...look, indented: true })) : []),
+    ...early_news.map((look) => ({ ...look, indented: true })),
   ]);
 
 const Scorecard = ({ arm, range, stale }) => html`

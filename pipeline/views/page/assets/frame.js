@@ -35,6 +35,6 @@ export function Frame({ title, tab, frame, failure, children }) {
     <div id="health" aria-live="polite">
       <${Notices} notices=${failure ? [offline, ...notices] : notices} />
     </div>
-    <main tabindex="-1" class=${failure ? "is-stale" : null}>${children}</main>
+    <main tabindex="-1" class=${state.tone === "warning" ? "is-stale" : null}>${children}</main>
   `;
 }

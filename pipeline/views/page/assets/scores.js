@@ -5,6 +5,8 @@ import { Badge, Cell } from "./parts.js";
 import { html } from "./preact.js";
 import { evenTicks, quantity } from "./ticks.js";
 
+const WIDEST = 1; // a lift of 100%, unless an estimate lies beyond
+
 const sizes = (values) => values.filter((value) => value != null).map(Math.abs);
 
 // It is centred on zero. A very wide interval runs off the edge, so that it does not crush the others.
@@ -17,7 +19,7 @@ export function scoresRange(scores) {
   const needed = gauges.flatMap(({ estimate, above, below, margins = [] }) =>
     sizes([estimate, above, below, ...margins]),
   );
-  const reach = Math.max(Math.min(reaches.at(-1), 4 * typical), ...needed) || 0.1;
+  const reach = Math.max(Math.min(reaches.at(-1), 4 * typical, WIDEST), ...needed) || 0.1;
   return [-1.08 * reach, 1.08 * reach];
 }
 
