@@ -107,7 +107,7 @@ figures: setup
 
 # The README's picture.
 report-picture: setup-dev demo
-	$(BIN)/python -m tests.dashboard.browser build/report.html docs/images/report.png
+	$(BIN)/python -m tests.dashboard.browser build/report.html checkout docs/images/report.png
 
 # Checks of deploy/ that are too slow for `make test`. See docs/reference/operations.md.
 lint-deploy: setup-dev
