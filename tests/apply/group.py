@@ -40,7 +40,7 @@ def visits(start, users, tests=("checkout", "search")):
     """Each user joins every test, spends 3 and crashes. Then all partitions go past the users' windows."""
     events = []
     for user in users:
-        at = {"user": user, "t": start + user % 10 / 10}
+        at = {"user": user, "t": start + user // 2 % 10 / 10}
         events += [at | {"type": "exposed", "test": test, "arm": "ab"[user % 2]} for test in tests]
         events += [at | {"t": start + 2, "type": "order", "total": 3}, at | {"t": start + 3, "type": "crash"}]
     return sorted(events, key=lambda event: event["t"]) + [{"t": start + 50}] * 400

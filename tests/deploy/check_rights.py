@@ -20,10 +20,12 @@ from kafka.admin import (
 from stopwise.pipeline.broker import Refused
 from stopwise.pipeline.cli import main
 from stopwise.pipeline.config.load import parse_config
+from stopwise.pipeline.hosts.distributed.keyed import task as keyed
 from stopwise.pipeline.hosts.distributed.shards import task
 from stopwise.pipeline.views.board.board import Board
 from stopwise.pipeline.views.board.follow import Follower
 from stopwise.pipeline.views.board.letters import RecentLetters
+from tests.apply.group import SHOP, START, experiment, visits
 from tests.broker.local import USER, LocalBroker
 from tests.kafka.conftest import client_name  # noqa: F401
 from tests.kafka.site import ERRORS, requests, until
@@ -116,6 +118,38 @@ def test_the_listed_rights_are_enough(site, allow, client_name, monkeypatch, cap
     command("replay", monitors=ERRORS)
     site.start(ERRORS)
     site.await_total(400)
+    assert not [r for r in caplog.records if r.levelno >= logging.WARNING and "uthoriz" in r.getMessage()]
+
+
+def test_the_rights_for_tables_and_for_apply_are_enough(site, allow, client_name, monkeypatch, caplog):  # noqa: F811
+    def cards():
+        worker.check()
+        return {
+            each["experiment"]: each["n"] for each in site.records("updates") if each["type"] == "scorecard"
+        }
+
+    monkeypatch.setattr(task, "_TRIM_SECONDS", 0)
+    monkeypatch.setattr(keyed, "_SMALLEST_LOG", 0)
+    monkeypatch.setattr(keyed, "_FEWEST_SECONDS", 0)
+    shop, stages = SHOP.replace('id = "user"', 'id = ["user", "device"]'), ("gather", "link")
+    more = [
+        right
+        for s in stages
+        for right in (("Group", f"GROUP.{s}", "Read"), ("Topic", f"GROUP.{s}", "Delete"))
+    ]
+    site.produce(visits(START, range(20)))
+    worker = site.start(shop, client=client_name, **allow(rights("serve") + more))
+    until(lambda: cards() == {"checkout": 20})
+    for stage in stages:
+        partitions = site.cluster.partitions(f"{site.group}.{stage}")
+        until(lambda partitions=partitions: any(site.cluster.starts(partitions).values()))
+    worker.stop()
+
+    worker = site.start(shop).ready()
+    config = site.file(shop + experiment("search"), client=client_name, **allow(rights("apply")))
+    done = CliRunner().invoke(main, ["apply", config], catch_exceptions=False)
+    assert (done.exit_code, "Every worker has taken it" in done.output) == (0, True), done.output
+    until(lambda: "search" in cards())
     assert not [r for r in caplog.records if r.levelno >= logging.WARNING and "uthoriz" in r.getMessage()]
 
 

@@ -120,6 +120,19 @@ def test_on_kafka_with_unread_batches(host, release, as_a_stream, site):
     assert decisions(distinct.values()) == decisions(before + after)
 
 
+def test_an_upgrade_may_add_a_field_at_once(site):
+    """The unread batches of the release lack it, and name no columns."""
+    release = RELEASES[-1]
+    topics.restore(site, release.sample("serve"), FOLDED + SHUFFLED + ROUTED)
+    site.produce(LATER)
+    wider = re.sub(r"(?m)^fields\.", 'fields.added = { take = "count" }\nfields.', release.config, count=1)
+    assert wider != release.config
+    unbroken = Pipeline.from_bytes(tomllib.loads(release.config), release.sample("files")["stream"]["state"])
+    wanted = figures(unbroken.feed(REST) + unbroken.results(), COUNTS)
+    worker = site.start(wider)
+    until(lambda: worker.check() or figures(site.records("updates"), COUNTS) == pytest.approx(wanted))
+
+
 def check_metrics(manual, worker):
     """The metrics and probes of the release's manual. They are checked here since this worker has data."""
     for path in ("/healthz", "/readyz"):

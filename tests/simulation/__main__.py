@@ -8,7 +8,7 @@ import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from tests.simulation.trial import KINDS, simulate
+from tests.simulation.kinds import KINDS, simulate
 
 FAULTS_A_TRIAL = 100
 

@@ -10,7 +10,7 @@ from tests.faults.timed import SPAN, START
 from tests.simulation import applied_verifier as verifier
 from tests.simulation.applied_verifier import EXPERIMENTS, PINGS, WINDOW
 from tests.simulation.clients import Network
-from tests.simulation.faults import SHARES, kill, kill_in_commit, pause_in_commit
+from tests.simulation.faults import SHARES, kill, kill_all, kill_in_commit, pause_in_commit
 from tests.simulation.nodes import NODES
 from tests.simulation.trial import KAFKA, Trial, _config
 
@@ -79,7 +79,15 @@ def change(trial):
     return True
 
 
-APPLIED_SHARES = SHARES | {change: 45}
+def change_and_kill_all(trial):
+    """The moment that the workers have confirmed it, so that their successors replay across the change."""
+    if not trial.begin_change():
+        return False
+    trial.finish_change()
+    return kill_all(trial)
+
+
+CHANGES = {change: 30, change_and_kill_all: 15}
 
 
 class AppliedTrial(Trial):
@@ -87,8 +95,8 @@ class AppliedTrial(Trial):
 
     monitors, judge, tick_events = shop(), staticmethod(verifier.judge), 200
 
-    def __init__(self, host, seed, faults, shares=SHARES):
-        super().__init__(host, seed, faults, APPLIED_SHARES if shares is SHARES else shares)
+    def __init__(self, host, seed, faults, shares=SHARES | CHANGES):
+        super().__init__(host, seed, faults, shares)
         self._files, self._pings, self._listed, self._ends = [self.config], 0, ["e0"], {}
         self._changing = None
         self.story = verifier.Story(taken={"e0": 0}, ends=self._ends)
@@ -97,8 +105,7 @@ class AppliedTrial(Trial):
         self.nodes.append(NODES[self.host](self.kafka, config or self.chance.choice(self._files)))
 
     def begin_change(self):
-        if self._changing and self._changing.is_alive():
-            return False
+        self.finish_change()
         unlisted = [name for name in EXPERIMENTS if name not in self._listed]
         running = [name for name in self._listed[1:] if name not in self._ends]
         kinds = (
@@ -149,10 +156,13 @@ class AppliedTrial(Trial):
                 if "has not been taken" in str(error):
                     raise
 
-    def _verify(self):
+    def finish_change(self):
         while self._changing and self._changing.is_alive():
             self.replace_dead()
-            self.clock.sleep(0.5)
+            self.clock.sleep(0.1)
+
+    def _verify(self):
+        self.finish_change()
         self.clock.sleep(4)  # for users that have all the fields
         return super()._verify()
 

@@ -8,27 +8,37 @@ from collections import Counter
 import pytest
 
 from stopwise.pipeline.broker import Assignment, Refused, Unavailable
+from stopwise.pipeline.hosts.distributed.keyed.shard import KeyedShard
 from stopwise.pipeline.hosts.distributed.shuffle.high_water import HighWater
+from stopwise.pipeline.hosts.faust.fold import SnapshotFold
 from stopwise.pipeline.hosts.faust.outbox import OrderedOutbox
 from stopwise.pipeline.hosts.kafka.transactions.outbox import TransactionalOutbox
 from tests.shared import ROOT
 from tests.simulation import clients
+from tests.simulation.applied import CHANGES, AppliedTrial
 from tests.simulation.faults import SHARES
-from tests.simulation.trial import KINDS, simulate
+from tests.simulation.kinds import KINDS, simulate
+
+STEADY = [kind for kind in KINDS if not kind.endswith("-applied")]
 
 
 def test_nothing_is_lost_or_counted_twice_under_any_kind_of_fault():
-    outcomes = {kind: simulate(kind, seed=1, faults=60) for kind in KINDS}
-    assert {kind: each.problems for kind, each in outcomes.items()} == dict.fromkeys(KINDS, {})  # noqa: RUF024
+    outcomes = {kind: simulate(kind, seed=1, faults=60) for kind in STEADY}
+    assert {kind: each.problems for kind, each in outcomes.items()} == dict.fromkeys(STEADY, {})  # noqa: RUF024
     assert all(each.events > 3000 and each.decisions > 20 for each in outcomes.values())
     struck = sum((each.struck for each in outcomes.values()), Counter())
     assert {fault.__name__ for fault, share in SHARES.items() if share > 2} <= set(struck)
 
 
+@pytest.mark.parametrize("host", ["serve", "faust"])
+def test_nothing_is_lost_while_the_configuration_changes(host):
+    assert AppliedTrial(host, 1, 8, CHANGES).run().problems == {}
+
+
 def test_a_seed_repeats_a_run_exactly_in_another_process():
     script = (
-        "from tests.simulation.trial import KINDS, simulate\n"
-        "print(*(simulate(kind, 7, 12).history for kind in KINDS))"
+        "from tests.simulation.kinds import simulate\n"
+        f"print(*(simulate(kind, 7, 12).history for kind in {STEADY}))"
     )
 
     def histories(hash_seed):
@@ -39,7 +49,7 @@ def test_a_seed_repeats_a_run_exactly_in_another_process():
         return done.stdout.decode().split()
 
     here = histories("2")
-    assert len(here) == len(KINDS)
+    assert len(here) == len(STEADY)
     assert histories("3") == here
     assert simulate("serve", 8, 12).history not in here
 
@@ -93,6 +103,23 @@ def failed_sends_ignored(patch):
     patch(OrderedOutbox, "commit", careless)
 
 
+def no_reach(patch):
+    """Gather then knows only of the entries that an old router has sent."""
+    patch(KeyedShard, "_routed_by", lambda *_: None)
+
+
+def replay_by_the_latest_definitions(patch):
+    open_shards = SnapshotFold.open_shards
+
+    def ahead_of_the_log(task, oldest, held):
+        shards = open_shards(task, oldest, held)
+        for shard in shards:
+            shard.note(task.meta.edition.definitions)
+        return shards
+
+    patch(SnapshotFold, "open_shards", ahead_of_the_log)
+
+
 @pytest.mark.parametrize(
     ("kind", "sabotage", "problem"),
     [
@@ -113,6 +140,14 @@ def test_it_fails_without_a_protection(monkeypatch, kind, sabotage, problem):
             return ()
 
     assert any(problem in problems(seed) for seed in range(30))
+
+
+@pytest.mark.parametrize(
+    ("host", "sabotage"), [("serve", no_reach), ("faust", replay_by_the_latest_definitions)]
+)
+def test_a_change_of_configuration_fails_without_a_protection(monkeypatch, host, sabotage):
+    sabotage(monkeypatch.setattr)
+    assert any(AppliedTrial(host, seed, 8, CHANGES).run().problems for seed in range(1, 30))
 
 
 def test_serve_needs_no_marks_while_its_transactions_are_whole(monkeypatch):

@@ -177,15 +177,3 @@ class TimedTrial(Trial):
             done = CliRunner().invoke(main, ["run", str(config), str(file), "--format", "jsonl", *options])
         assert done.exit_code == 0, done.output
         return list(map(json.loads, done.stdout.splitlines()))
-
-
-KINDS = {
-    f"{host}{suffix}": (trial, host)
-    for suffix, trial in (("", Trial), ("-timed", TimedTrial))
-    for host in NODES
-}
-
-
-def simulate(kind, seed, faults, shares=SHARES):
-    trial, host = KINDS[kind]
-    return trial(host, seed, faults, shares).run()

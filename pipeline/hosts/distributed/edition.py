@@ -62,6 +62,10 @@ class Edition(msgspec.Struct, dict=True):
         shares_table = monitor.source and self.experiments and self.experiments.reads(monitor.source)
         return self.applied is not None or bool(shares_table)
 
+    def with_tables(self, own: Config) -> Config:
+        """A file's monitors, with the group's tables. Before the first edition, just the file."""
+        return self.config(own, own.monitors) if self.number else own
+
     def config(self, own: Config, monitors: Iterable[Monitor] | None = None) -> Config:
         """With a worker's `own` settings, and perhaps with other monitors than the edition's."""
         monitors = tuple(self.monitors if monitors is None else monitors)

@@ -93,6 +93,8 @@ def replay_letters(
     with Cluster(settings) as cluster, client.reader() as reader, client.reader() as letter_reader:
         meta = Meta(config, cluster, reader)
         meta.require_running(config.monitors)
+        # By the workers' tables. Entries that lack a field would make it absent from the open units.
+        config = meta.edition.with_tables(config)
         sizes = topics.check_topics(cluster, settings)
         with client.writer(settings.topic("replay"), sizes=sizes) as writer:
             # The ledger is read only now that any other replay has been fenced.

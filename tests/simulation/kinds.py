@@ -1,0 +1,16 @@
+"""Each kind of trial, on each host."""
+
+from tests.simulation.applied import AppliedTrial
+from tests.simulation.nodes import NODES
+from tests.simulation.trial import TimedTrial, Trial
+
+KINDS = {
+    f"{host}{suffix}": (trial, host)
+    for suffix, trial in (("", Trial), ("-timed", TimedTrial), ("-applied", AppliedTrial))
+    for host in NODES
+}
+
+
+def simulate(kind, seed, faults):
+    trial, host = KINDS[kind]
+    return trial(host, seed, faults).run()
