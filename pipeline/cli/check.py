@@ -56,7 +56,7 @@ def check(config: str, files: tuple[str, ...], against: str | None, bootstrap: s
 
     announce_compiling(say)
     sources, trial = list(map(InputFile, expand(files))), Trial(settings, show)
-    compile_late(sources)
+    compile_late(sources, settings)
     Host(config=settings, sources=sources, observers=[trial], say=say, sample=_SAMPLE).run()
 
 

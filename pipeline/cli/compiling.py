@@ -8,6 +8,7 @@ import click
 from numba.core import event
 
 from stopwise.operators.core import compiling_late
+from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.formats.files.source import InputFile
 
 # Tests compare these kernels, compiled and not. Any others are always compiled.
@@ -22,7 +23,8 @@ MAY_RUN_UNCOMPILED = (
     "stopwise.pipeline.columns.strings",
     "stopwise.pipeline.columns.stamps",
 )
-_SMALL = 16 << 20  # bytes of input
+# In bytes of input. Experiments do about twice the work for each.
+_SMALL, _SMALL_WITH_EXPERIMENTS = 16 << 20, 8 << 20
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -44,7 +46,8 @@ def announce_compiling(say: Callable[[str], None]) -> None:
         click.get_current_context().with_resource(event.install_listener("numba:compile", _Notice(say)))
 
 
-def compile_late(sources: Sequence[InputFile]) -> None:
+def compile_late(sources: Sequence[InputFile], config: Config) -> None:
     """Until the command ends, unless the files are so large that the kernels will be compiled anyway."""
-    if sum(source.size or 0 for source in sources) < _SMALL:
+    small = _SMALL_WITH_EXPERIMENTS if config.experiments else _SMALL
+    if sum(source.size or 0 for source in sources) < small:
         click.get_current_context().with_resource(compiling_late(*MAY_RUN_UNCOMPILED))

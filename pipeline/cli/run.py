@@ -106,7 +106,7 @@ def run(
         raise click.UsageError("Name a FILE of events or pipe them in. To type them, give - as the FILE.")
     if typed and not files:
         sources = []  # only show the saved state
-    compile_late(sources)
+    compile_late(sources, settings)
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 0
     with ExitStack() as stack:
         observers: list[Observer] = []
