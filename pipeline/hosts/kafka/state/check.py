@@ -16,7 +16,7 @@ def against_group(config: Config) -> list[Effect]:
     require_runnable(config)
     with Cluster(settings) as cluster, connect(settings).reader() as reader:
         meta = Meta(config, cluster, reader)
-        effects = [Effect(m.name, "starts afresh", f"{group} is new") for m in config.monitors]
+        effects = [Effect(m.name, "starts afresh", f"{group} is new") for m in config.folded]
         if cluster.describe(meta.topic):
             meta.refresh()
             effects = _on_monitors(config, meta, _held(cluster, reader, settings.topic("state")))
