@@ -85,11 +85,13 @@ def group_text(parts: Sequence[str | None]) -> str:
     return msgspec.json.encode(parts).decode()
 
 
-def select(source: Source, selection: Selection, times: Times, numeric: Collection[str]) -> Batch:
-    """`numeric` names the kept fields that some monitor reads as numbers."""
+def select(
+    source: Source, selection: Selection, times: Times, numeric: Collection[str], no_arm: str | None = None
+) -> Batch:
+    """`numeric` names the kept fields that some monitor reads as numbers. The arm `no_arm` exposes nobody."""
     fields = selection.fields
     selection.filter(source.where)
-    exposed = _exposures(source, selection)
+    exposed = _exposures(source, selection, no_arm)
     values = np.full((fields.events.size, width(source)), np.nan)
     feeds = np.zeros(fields.events.size, np.bool_)
     for j, field in enumerate(source.fields.values()):
@@ -182,7 +184,7 @@ def text_hashes(texts: list[str]) -> Ints:
     return np.fromiter(map(zlib.crc32, map(str.encode, texts)), np.int64, len(texts))
 
 
-def _exposures(source: Source, selection: Selection) -> Mask:
+def _exposures(source: Source, selection: Selection, no_arm: str | None) -> Mask:
     if not source.is_units:
         return np.zeros(len(selection.chosen), np.bool_)
     own, needed = selection.part(selection.chosen), source.opening_paths[: len(source.key) + bool(source.arm)]
@@ -192,6 +194,8 @@ def _exposures(source: Source, selection: Selection) -> Mask:
             own.chosen &= ~selection.fields.events.field(path).absent
     for path in needed:
         own.text(path)
+    if no_arm and source.arm and no_arm in (arms := selection.fields.keys((source.arm,))).distinct:
+        return own.chosen & np.array([each != no_arm for each in arms.distinct])[arms.codes]
     return own.chosen
 
 

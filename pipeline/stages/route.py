@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopwise.operators.core import Fault, Ints, Number
+from stopwise.operators.core import Fault, Ints, Label, Number
 from stopwise.pipeline.clock import NEVER, SECOND, SYSTEM_CLOCK, Clock, iso
 from stopwise.pipeline.columns.event_times import read_times
 from stopwise.pipeline.columns.events import Events
@@ -24,6 +24,7 @@ from stopwise.pipeline.stages.repeats.marks import Marks
 from stopwise.pipeline.stages.selection import Selection, Times
 
 _FURTHEST_AHEAD = 300 * SECOND  # of our wall clock
+_FLAG_OFF = "false"
 
 
 class Routed(NamedTuple):
@@ -61,7 +62,8 @@ def route(
             batch = batch._replace(monitor=reader.name, revision=reader.revision)
         else:
             own = times or fallback or Times(np.zeros(events.size, np.int64), {})
-            batch = entries.select(reader, selection, own, _read_as_numbers(reader, monitors, experiments))
+            numeric = _read_as_numbers(reader, monitors, experiments)
+            batch = entries.select(reader, selection, own, numeric, _no_arm(reader, monitors))
         if lookout:
             batch = lookout.share_out(reader, batch, usable, selection)
         if isinstance(reader, Source) and reader.links_ids:
@@ -114,6 +116,22 @@ def _observations(monitor: Monitor, selection: Selection, times: Times | None) -
         clipped = (selection.clipped & selection.chosen)[positions]
         batch = batch._replace(flags=clipped * np.uint16(CLIPPED))
     return batch._replace(times=times.values[positions]) if times else batch
+
+
+def _no_arm(source: Source, monitors: Sequence[Monitor]) -> str | None:
+    """A feature flag answers "false" outside its test, and before it has loaded.
+
+    That is no exposure if all readers of the table have declared other arms. Experiments see to it in gather.
+    """
+    readers = [each for each in monitors if each.source and each.source.name == source.name]
+    declared = (
+        each.inputs.get("arm") == (source.arm,)
+        and any(
+            isinstance(c, Label) and not c.spare and _FLAG_OFF not in c.choices for c in each.method.columns
+        )
+        for each in readers
+    )
+    return _FLAG_OFF if readers and not source.enrolment and all(declared) else None
 
 
 def _read_as_numbers(
