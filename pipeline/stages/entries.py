@@ -195,7 +195,7 @@ def _exposures(source: Source, selection: Selection, no_arm: str | None) -> Mask
     for path in needed:
         own.text(path)
     if no_arm and source.arm and no_arm in (arms := selection.fields.keys((source.arm,))).distinct:
-        return own.chosen & np.array([each != no_arm for each in arms.distinct])[arms.codes]
+        own.chosen &= np.array([each != no_arm for each in arms.distinct])[arms.codes]
     return own.chosen
 
 
