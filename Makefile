@@ -96,6 +96,7 @@ bench: setup-dev system-packages
 	$(BIN)/python -m benchmarks.restore
 	$(BIN)/python -m benchmarks.traffic
 	$(BIN)/python -m benchmarks.event_time
+	$(BIN)/python -m benchmarks.experiments
 	$(BIN)/python -m benchmarks.side_by_side
 
 audit: setup-dev

@@ -5,7 +5,7 @@ from collections import defaultdict
 from datetime import UTC, datetime
 from itertools import pairwise
 
-START, DAY = 1_740_787_200, 86_400  # 1 March 2025
+START, DAY = 1_677_628_800, 86_400  # 1 March 2023
 _FAR = 2**40
 TABLES = """
 [input]
