@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
+A = TypeVar("A", Floats, Ints)
 F = TypeVar("F", bound=Callable[..., Any])
 
 # The value of a global name that only `specialise` gives a meaning.
@@ -147,4 +148,4 @@ def _borrow(_context: Any, array: Any) -> Any:
 
 # A view that is not reference-counted, for an array that the caller keeps alive. Without it, each
 # row handed to a kernel costs two atomic operations, which is more than most updates.
-borrow = cast(Callable[[Floats], Floats], intrinsic(_borrow))
+borrow = cast(Callable[[A], A], intrinsic(_borrow))

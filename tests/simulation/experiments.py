@@ -42,8 +42,12 @@ def judge(expected, updates, verdicts, letters, exactly_once):
     ids = [each["id"] for each in verdicts if "experiment" in each]
     cards = _latest(updates)
     found = {
-        "wrong scorecard": [place for place in cards | expected.cards if cards.get(place) != expected.cards.get(place)],
-        "wrong verdict": [each for each in verdicts if "experiment" in each and expected.decisions.get(each["id"]) != each],
+        "wrong scorecard": [
+            place for place in cards | expected.cards if cards.get(place) != expected.cards.get(place)
+        ],
+        "wrong verdict": [
+            each for each in verdicts if "experiment" in each and expected.decisions.get(each["id"]) != each
+        ],
         "missing decision": sorted(expected.decisions.keys() - set(ids)),
         "repeated decision": exactly_once and len(ids) > len(set(ids)),
         "dead letters": letters,

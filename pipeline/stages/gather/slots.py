@@ -16,6 +16,7 @@ from typing import Any
 
 from stopwise.operators.core import Ints, kernel
 from stopwise.pipeline.clock import FOREVER, SECOND
+from stopwise.pipeline.stages.batch import NOTICE
 from stopwise.pipeline.stages.gather.takes import (
     CONVERTED,
     GROUP,
@@ -87,6 +88,24 @@ def describe(ring: Ints, row: int, out: Ints, at: int, time: int, kind: int, wor
     out[at, SCOPE] = (word & (UNMONITORED | OUTSIDE)) >> SCOPE_AT
     for k in range(RING_SUMS, ring.shape[1]):
         out[at, SUMS + k - RING_SUMS] = ring[row, k] if row >= 0 else -1  # all ones are a NaN
+
+
+@kernel
+def start_of(word: int, head: int, ring: Ints, window: int) -> int:
+    """When a unit opened. For a closed one that is rounded up to a second."""
+    return int(
+        ring[row_of(word, head, len(ring)), OPENED_AT] if word & TYPE == OPEN else end_of(word) - window
+    )
+
+
+@kernel
+def notify(
+    counters: Ints, window: int, ring: Ints, out: Ints, at: int, kind: int, word: int, unit: int
+) -> None:
+    """A notice about the unit in a slot."""
+    row = row_of(word, counters[HEAD], len(ring)) if word & TYPE == OPEN else -1
+    describe(ring, row, out, at, counters[NOW], NOTICE | kind, word, unit)
+    out[at, START] = start_of(word, counters[HEAD], ring, window)
 
 
 @kernel

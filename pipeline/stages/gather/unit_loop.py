@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stopwise.operators.core import Floats, Ints, kernel
+from stopwise.operators.core import Floats, Ints, borrow, kernel
 from stopwise.pipeline.clock import NEVER
 from stopwise.pipeline.stages.batch import ABSENT, CROSSED, LATE, LOST, NOTICE, OPENED, REPEAT
 from stopwise.pipeline.stages.gather.calendar import (
@@ -17,8 +17,8 @@ from stopwise.pipeline.stages.gather.calendar import (
     UNLISTED,
     phase_at,
 )
-from stopwise.pipeline.stages.gather.funnels import open_gates, passes_gate
-from stopwise.pipeline.stages.gather.looks import AGE, EARLIEST, LOOKS, give_due, looks_before, take_look
+from stopwise.pipeline.stages.gather.looks import AGE, EARLIEST, LOOKS, give_due, looks_before
+from stopwise.pipeline.stages.gather.outcomes import feed
 from stopwise.pipeline.stages.gather.slots import (
     CROSSINGS,
     EARLIER,
@@ -27,11 +27,9 @@ from stopwise.pipeline.stages.gather.slots import (
     FORGET,
     GROUP_AT,
     HAS_CROSSED,
-    HAS_FUNNELS,
     HAS_LEFT,
     HAS_MOVED,
     HEAD,
-    LOOKS_AT,
     MONITORED,
     MOST_SLOTS,
     NEXT_PURGE,
@@ -59,15 +57,13 @@ from stopwise.pipeline.stages.gather.slots import (
     end_of,
     group_of,
     home,
+    notify,
     row_of,
+    start_of,
 )
 from stopwise.pipeline.stages.gather.takes import (
-    AFTER,
     BEFORE,
-    CONVERTED,
     DONE,
-    IS_ANY,
-    LEADER,
     MOVED,
     NO_ROOM,
     OPERATION,
@@ -89,24 +85,6 @@ _CHANGES_OF_A_UNIT = LOOKS + 3  # the most that one entry can cause
 
 
 @kernel
-def _start_of(word: int, head: int, ring: Ints, window: int) -> int:
-    """When a unit opened. For a closed one that is rounded up to a second."""
-    return int(
-        ring[row_of(word, head, len(ring)), OPENED_AT] if word & TYPE == OPEN else end_of(word) - window
-    )
-
-
-@kernel
-def _notify(
-    counters: Ints, window: int, ring: Ints, out: Ints, at: int, kind: int, word: int, unit: int
-) -> None:
-    """A notice about the unit in a slot."""
-    row = row_of(word, counters[HEAD], len(ring)) if word & TYPE == OPEN else -1
-    describe(ring, row, out, at, counters[NOW], NOTICE | kind, word, unit)
-    out[at, START] = _start_of(word, counters[HEAD], ring, window)
-
-
-@kernel
 def _note_repeat(
     counters: Ints, window: int, slots: Ints, ring: Ints, out: Ints, at: int, unit: int, time: int, only: int
 ) -> int:
@@ -116,10 +94,61 @@ def _note_repeat(
         word = slots[k, WORD]
         running = word & TYPE == OPEN or (word & TYPE == ENDED and time < end_of(word))
         if slots[k, UNIT] == unit and running and only in (k, _ALL):
-            _notify(counters, window, ring, out, at, REPEAT, word | OUTSIDE, unit)
+            notify(counters, window, ring, out, at, REPEAT, word | OUTSIDE, unit)
             at += 1
         k = k + 1 if k + 1 < len(slots) else 0
     return at
+
+
+@kernel
+def _note_crossing(
+    counters: Ints,
+    constants: Ints,
+    slots: Ints,
+    ring: Ints,
+    slot: int,
+    values: Floats,
+    i: int,
+    late: int,
+    out: Ints,
+    at: int,
+) -> int:
+    """Tell the monitors, once, that entry i has put a unit in another arm."""
+    word, kept_at = slots[slot, WORD], SUMS + constants[SUM_COUNT]
+    if word & HAS_CROSSED:
+        return at
+    slots[slot, WORD] |= HAS_CROSSED
+    counters[CROSSINGS] += 1
+    notify(counters, constants[WINDOW], ring, out, at, CROSSED | late, word | OUTSIDE, slots[slot, UNIT])
+    for k in range(kept_at, 0 if word & TYPE == OPEN else out.shape[1]):  # a closed unit keeps no numbers
+        out.view(np.float64)[at, k] = values[i, k - kept_at]
+    return at + 1
+
+
+@kernel
+def _note_leaving(
+    counters: Ints,
+    constants: Ints,
+    slots: Ints,
+    ring: Ints,
+    tags: Ints,
+    slot: int,
+    moved: bool,
+    late: int,
+    out: Ints,
+    at: int,
+) -> int:
+    """The same for the unit's experiment. It has `moved` if another phase has begun since its exposure."""
+    word = slots[slot, WORD]
+    slots[slot, WORD] |= HAS_LEFT
+    if word & HAS_LEFT or (moved and word & TYPE != OPEN):  # after its window, a move dilutes nothing
+        return at
+    counters[CROSSINGS] += 0 if constants[MONITORED] else 1
+    notify(counters, constants[WINDOW], ring, out, at, CROSSED | late, word | UNMONITORED, slots[slot, UNIT])
+    if moved:
+        tags[row_of(word, counters[HEAD], len(ring))] |= HAS_MOVED
+        out[at, SCOPE] |= MOVED
+    return at + 1
 
 
 @kernel
@@ -149,6 +178,9 @@ def take(
     other entry has the group -1 and a value for each field: NaN for none, and infinity where a refused or
     lost event would have fed.
     """
+    counters, constants, plan, rules = borrow(counters), borrow(constants), borrow(plan), borrow(rules)
+    queues, ring, tags = borrow(queues), borrow(ring), borrow(tags)
+    entries, values, out = borrow(entries), borrow(values), borrow(out)
     sums, size, at, due = ring.view(np.float64), len(slots), 0, NEVER
     window, forget, kept_at = constants[WINDOW], constants[FORGET], RING_SUMS + constants[SUM_COUNT]
     for i in range(start, len(entries) + 1):
@@ -183,7 +215,7 @@ def take(
                         if listed and not word & OUTSIDE and rules[group_of(word), ARM_BIT]:
                             enrolled = (
                                 free
-                                if _start_of(word, head, ring, window) >= rules[group, BEGINS]
+                                if start_of(word, head, ring, window) >= rules[group, BEGINS]
                                 else enrolled
                             )
             free = free + 1 if free + 1 < size else 0
@@ -202,28 +234,14 @@ def take(
         admitted = phase >= 0 and phases[phase, PHASE_ARMS] & rules[group, ARM_BIT] != 0
         monitored = not listed or constants[MONITORED] != 0
 
-        if own >= 0 and monitored:
-            word = slots[own, WORD]
-            if not word & HAS_CROSSED and arms[group_of(word)] != arms[group]:
-                slots[own, WORD] |= HAS_CROSSED
-                counters[CROSSINGS] += 1
-                _notify(counters, window, ring, out, at, CROSSED | late, word | OUTSIDE, unit)
-                for k in range(
-                    kept_at, 0 if word & TYPE == OPEN else ring.shape[1]
-                ):  # a closed unit keeps none
-                    out.view(np.float64)[at, SUMS + k - RING_SUMS] = values[i, k - kept_at]
-                at += 1
+        if own >= 0 and monitored and arms[group_of(slots[own, WORD])] != arms[group]:
+            at = _note_crossing(counters, constants, slots, ring, own, values, i, late, out, at)
         stays = enrolled >= 0 and arms[group_of(slots[enrolled, WORD])] == arms[group]
-        if enrolled >= 0 and admitted and not stays and not slots[enrolled, WORD] & HAS_LEFT:
-            word = slots[enrolled, WORD] = slots[enrolled, WORD] | HAS_LEFT
-            moved = phase_at(phases, rules, group, _start_of(word, head, ring, window)) != phase
-            if word & TYPE == OPEN or not moved:  # after its window, a move dilutes nothing
-                counters[CROSSINGS] += not monitored
-                _notify(counters, window, ring, out, at, CROSSED | late, word | UNMONITORED, unit)
-                if moved:
-                    tags[row_of(word, head, len(ring))] |= HAS_MOVED
-                    out[at, SCOPE] |= MOVED
-                at += 1
+        if enrolled >= 0 and admitted and not stays:
+            moved = (
+                phase_at(phases, rules, group, start_of(slots[enrolled, WORD], head, ring, window)) != phase
+            )
+            at = _note_leaving(counters, constants, slots, ring, tags, enrolled, moved, late, out, at)
 
         enrols = admitted and enrolled < 0
         opens = enrols or (group >= 0 and own < 0 and monitored)
@@ -288,7 +306,7 @@ def take(
             if same and word & TYPE == ENDED:
                 if late and time < end_of(word):
                     missed, age = True, time - end_of(word) + window
-                    _notify(counters, window, ring, out, at, LATE | LOST, word, unit)
+                    notify(counters, window, ring, out, at, LATE | LOST, word, unit)
                     for j in range(len(plan)):
                         if not (math.isnan(values[i, j]) or plan[j, BEFORE]) and age < plan[j, WITHIN]:
                             out[at, REFUSED] |= 1 << j
@@ -297,49 +315,10 @@ def take(
             elif same and word & TYPE == OPEN:
                 if window == NO_WINDOW and len(rules) and time >= rules[group_of(word), ENDS]:
                     continue
-                row = row_of(word, head, len(ring))
-                age, converted, refused, fed = time - ring[row, OPENED_AT], 0, 0, 0
-                passed = tags[row] >> LOOKS_AT if len(queues) else LOOKS
-                while passed < LOOKS and age >= queues[passed, AGE]:
-                    at, passed = take_look(rules, ring, tags, row, out, at, now), passed + 1
-                for j in range(len(plan)):
-                    value, place = values[i, j], RING_SUMS + plan[j, PLACE]
-                    if math.isnan(value):
-                        continue
-                    after = 0 if lost else plan[j, AFTER]  # a lost event's age is not known
-                    if not (
-                        age < 0 if plan[j, BEFORE] else after <= age < (window if lost else plan[j, WITHIN])
-                    ):
-                        continue
-                    if plan[j, LEADER] >= 0 and not passes_gate(plan, j, sums, row, age):
-                        continue
-                    if math.isinf(value):
-                        refused |= 1 << j
-                        continue
-                    if plan[j, IS_ANY] and value > 0 and not sums[row, place] > 0:
-                        converted |= 1 << j
-                    accumulate(plan[j, OPERATION], sums, row, place, value)
-                    fed |= 1 << j
-                counted |= fed != 0
-                overtaken = 0
-                if constants[HAS_FUNNELS]:
-                    refused, overtaken = open_gates(plan, sums, row, age, values, i, fed, refused)
-                if (converted and constants[MONITORED]) or refused or (late and fed):
-                    describe(ring, row, out, at, now, NOTICE | late | lost, word, unit)
-                    out[at, CONVERTED], out[at, REFUSED] = converted, refused
-                    out[at, SCOPE] |= looks_before(queues, age) if refused else 0
-                    at += 1
-                if overtaken:
-                    describe(ring, row, out, at, now, NOTICE | LOST, word, unit)
-                    out[at, REFUSED] = overtaken
-                    out[at, SCOPE] |= looks_before(queues, age)
-                    at += 1
-                too_late_for = looks_before(queues, age) & (2 << passed) - 2 if late and fed else 0
-                if too_late_for:
-                    describe(ring, -1, out, at, now, NOTICE | LATE | LOST, word | UNMONITORED, unit)
-                    out[at, REFUSED], out[at, START] = fed, ring[row, OPENED_AT]
-                    out[at, SCOPE] |= too_late_for
-                    at += 1
+                at, fed = feed(
+                    counters, constants, plan, rules, queues, ring, tags, word, entries, values, i, out, at
+                )
+                counted |= fed
         if missed and not counted:
             faults[i] = TOO_LATE
 
