@@ -9,7 +9,7 @@ SCRIPT = """
 import gc
 from stopwise.operators.core.jit import Kernel
 from stopwise.pipeline.hosts.kafka.worker import KafkaWorker
-from tests.simulation.trial import simulate
+from tests.simulation.kinds import simulate
 
 def loaded():
     kernels = (each for each in gc.get_objects() if isinstance(each, Kernel))

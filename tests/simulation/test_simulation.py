@@ -19,7 +19,7 @@ from tests.simulation.applied import CHANGES, AppliedTrial
 from tests.simulation.faults import SHARES
 from tests.simulation.kinds import KINDS, simulate
 
-STEADY = [kind for kind in KINDS if not kind.endswith("-applied")]
+STEADY = [kind for kind in KINDS if not kind.endswith(("-applied", "-experiments"))]
 
 
 def test_nothing_is_lost_or_counted_twice_under_any_kind_of_fault():
