@@ -6,7 +6,6 @@ Costs are CPU time of the worker's process, as in benchmarks.serve. Needs Linux 
 """
 
 import argparse
-import os
 import re
 import subprocess
 import time
@@ -19,11 +18,12 @@ import numpy as np
 from click.testing import CliRunner
 
 from benchmarks.environments import PEERS, peer_python
+from benchmarks.run import command
 from benchmarks.serve import PARTITIONS, cpu, events, monitors, running_bench, started
 from benchmarks.side_by_side import variables
 from benchmarks.tables import row, spread
 from stopwise.pipeline.cli import main as stopwise
-from tests.kafka.site import STOPWISE, until
+from tests.kafka.site import until
 
 START, STEP, DAY = np.datetime64("2024-01-01", "ms"), 1, 86_400_000  # an event every millisecond
 TIME = '[input]\ntime = "ts"\n'
@@ -152,10 +152,7 @@ def files(bench, count, repeats):
 
     def run(file, tables):
         (config := bench.folder / "run.toml").write_text(tables)
-        process = subprocess.Popen([STOPWISE, "run", config, file], stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0
-        return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000
+        return command("run", config, file)[1:]
 
     row("Events", "`run` with `time`, over without", "Peak MB")
     for size in (count // 3, count * 10 // 3):
@@ -245,9 +242,9 @@ def quix(bench, open_units):
         env = variables(
             bench, site, TOPIC=topic, EVENTS=QUIX_EVENTS, MONITORS=0, WINDOW=open_units * EVENTS_A_USER / 1000
         )
-        command = [peer_python("quix"), PEERS / "quix_units.py"]
+        peer = [peer_python("quix"), PEERS / "quix_units.py"]
         output = subprocess.run(
-            command, env=env, cwd=bench.folder, stdout=subprocess.PIPE, timeout=300, check=True
+            peer, env=env, cwd=bench.folder, stdout=subprocess.PIPE, timeout=300, check=True
         )
     return float(output.stdout.split()[-1]) / QUIX_EVENTS * 1e6
 

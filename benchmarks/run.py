@@ -6,7 +6,6 @@ CPU seconds, in turns.
 """
 
 import io
-import os
 import subprocess
 import sys
 import tempfile
@@ -32,6 +31,14 @@ reject_above = 0.02
 ROUNDS = 5
 JSON = '{"ts":%d,"service":"service-%04d","region":"eu-west-1","failed":%d,"latency_ms":%.2f,"user":%d}\n'
 CSV = "%d,service-%04d,eu-west-1,%d,%.2f,%d\n"
+# A child's peak memory starts from its parent's, so a small process goes between.
+MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
+"""
 
 
 def write_events(path: Path, count: int, keys: int = 1000) -> Path:
@@ -76,15 +83,13 @@ def run(config: Path, path: Path) -> float:
 
 def command(*arguments: object) -> tuple[float, float, float]:
     """Wall seconds, CPU seconds and peak MB (on Linux) of the installed command."""
-    start, program = time.perf_counter(), Path(sys.executable).with_name("stopwise")
-    with subprocess.Popen([program, *map(str, arguments)], stdout=subprocess.DEVNULL) as child:
-        _, status, usage = os.wait4(child.pid, 0)
-    assert status == 0
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    program = Path(sys.executable).with_name("stopwise")
+    figures = subprocess.check_output([sys.executable, "-S", "-c", MEASURE, program, *map(str, arguments)])
+    wall, cpu, peak = map(float, figures.split())
+    return wall, cpu, peak
 
 
 def start_and_memory(folder: Path, config: Path, count: int) -> None:
-    """Call it first: a child's peak memory starts from this process's own."""
     small = write_events(folder / "small.jsonl", 1000)
     command("run", config, small)
     for label, arguments in {"--help": ["--help"], "run, 1,000 events": ["run", config, small]}.items():
