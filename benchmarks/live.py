@@ -22,9 +22,11 @@ def send(bench, topic, load, rate, seconds):
     """Returns how many events it has sent. A producer gets a few at a time, as from a service."""
     sent, start = 0, time.monotonic()
     while (now := time.monotonic() - start) < seconds:
-        for i in range(sent, sent := int(now * rate)):
+        for i in range(sent, sent := min(int(now * rate), sent + 10_000)):
             bench.producer.produce(topic, load[i % len(load)], partition=i % PARTITIONS)
         bench.producer.poll(0)
+        while len(bench.producer) > 50_000:  # a broker that has just started may fall behind
+            bench.producer.poll(0.01)
         time.sleep(0.005)
     return sent
 
