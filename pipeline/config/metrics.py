@@ -14,7 +14,7 @@ from stopwise.operators.extend import Finite
 from stopwise.pipeline.config import on_rows
 from stopwise.pipeline.config.computed import EMBEDDED, Computed, parse_embedded
 from stopwise.pipeline.config.fields import Field, parse_field, path_of, stored
-from stopwise.pipeline.config.sources import Parsers, Source
+from stopwise.pipeline.config.sources import Blankable, Parsers, Source
 from stopwise.pipeline.config.tables import Problems, parse_settings
 
 INPUTS = ("value", "denominator", "covariate")
@@ -46,6 +46,11 @@ class Metric:
         """The fields of a row that lie behind these settings, or behind all."""
         chosen = (field for name, field in self.inputs.items() if name in (settings or INPUTS))
         return self.computed.raw(map(path_of, chosen))
+
+    @property
+    def blankable(self) -> tuple[Blankable, ...]:
+        """The fields of its table in which the arms' shares of blanks are compared."""
+        return self.source.blankable(self.raw_paths("value", "denominator"))
 
     @property
     def meaning(self) -> dict[str, Any]:

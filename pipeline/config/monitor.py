@@ -33,7 +33,7 @@ from stopwise.pipeline.config.fields import (
     path_of,
     stored,
 )
-from stopwise.pipeline.config.sources import Source
+from stopwise.pipeline.config.sources import Blankable, Source
 from stopwise.pipeline.config.tables import parse_paths, parse_revision, parse_settings
 
 DEFAULT_MAX_REFUSED = 0.01
@@ -67,6 +67,11 @@ class Monitor:
     def raw_paths(self) -> list[str]:
         """The fields of events or rows that it depends on."""
         return self.computed.raw(self.paths)
+
+    @cached_property
+    def blankable(self) -> tuple[Blankable, ...]:
+        """The fields of its table in which it compares the arms' shares of blanks."""
+        return self.source.blankable(self.raw_paths) if self.source and self.compares else ()
 
     @property
     def label(self) -> int | None:

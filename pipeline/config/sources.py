@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 
@@ -20,6 +20,7 @@ from stopwise.pipeline.config.fields import (
     parse_field,
     parse_filter,
     parse_path,
+    path_of,
     stored,
 )
 from stopwise.pipeline.config.tables import Problems, parse_paths, parse_revision, parse_settings
@@ -64,6 +65,14 @@ class RowField:
         parts += [f"within {self.within / 1e6:.15g}s"] if self.within else []
         parts += [f"following {self.following}"] if self.following else []
         return " ".join(filter(None, [*parts, f"else {self.default}"]))
+
+
+class Blankable(NamedTuple):
+    """A field of units whose `where` says which events should have its `value`. Some may yet lack it."""
+
+    name: str
+    value: str  # the path
+    is_mean: bool
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -122,6 +131,15 @@ class Source:
         """For each field that another follows, how many come before it."""
         leaders = {field.following for field in self.fields.values() if field.following}
         return {name: len(_leaders(name, self.fields)) for name in leaders}
+
+    def blankable(self, paths: Collection[str]) -> tuple[Blankable, ...]:
+        """Among these fields. To count a path is to ask how many have it, and no arm can affect the past."""
+        return tuple(
+            Blankable(name, path_of(field.value), field.take == "mean")
+            for name, field in self.fields.items()
+            if name in paths and self.is_units and field.where and field.value
+            if not field.before and (field.take != "count" or field.of_condition)
+        )
 
     @property
     def filters(self) -> list[Condition]:

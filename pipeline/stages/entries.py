@@ -6,6 +6,8 @@ numbers. The other entry has a value for each field, or NaN. Its key is "" for u
 An event without a time gives the same entries marked UNPLACED, and also STRAY if it has no id or key. A table
 of units only counts those. A LOST entry has infinity for each field that an uncounted event may have fed.
 
+A value is BLANK where an event matches a blankable field, but lacks its value. See checks/blanks.py.
+
 A batch's one label names its columns, since a table can gain fields while its entries are on their way.
 """
 
@@ -18,6 +20,7 @@ import msgspec
 import numpy as np
 
 from stopwise.operators.core import LARGEST, Fault, Floats, Ints, Number
+from stopwise.pipeline.clock import NEVER
 from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.config.fields import path_of
 from stopwise.pipeline.config.sources import RowField, Source
@@ -27,6 +30,10 @@ from stopwise.pipeline.stages.fields import Fields, field_fault, without_text
 from stopwise.pipeline.stages.selection import Selection, Times
 
 _STEP_BITS = 6
+
+# A NaN with bits of its own, so that all but the count of blanks take it for no value.
+BLANK_BITS = 0x7FF8_0000_0000_0001
+BLANK = np.int64(BLANK_BITS).view(np.float64)
 
 
 class Columns(NamedTuple):
@@ -94,9 +101,14 @@ def select(
     exposed = _exposures(source, selection, no_arm)
     values = np.full((fields.events.size, width(source)), np.nan)
     feeds = np.zeros(fields.events.size, np.bool_)
-    for j, field in enumerate(source.fields.values()):
-        values[:, j] = column = _values(field, selection)
-        feeds |= ~np.isnan(column)
+    blanks, blankable = feeds.copy(), [each.name for each in source.blankable(source.fields)]
+    for j, (name, field) in enumerate(source.fields.items()):
+        column, matched = _values(field, selection)
+        values[:, j], absent = column, np.isnan(column)
+        feeds |= ~absent
+        if name in blankable and (blank := matched & absent).any():
+            values[blank, j] = BLANK
+            blanks |= blank
 
     if source.is_units:
         hashes, nameless = fields.events.hashes(*source.id)
@@ -118,6 +130,8 @@ def select(
     passed = own.chosen if unplaced is None else own.chosen | unplaced
     feeds &= passed
     exposed &= passed
+    if blanks.any():  # one without an id or a time is not refused, since it would have added nothing
+        feeds |= blanks & ~nameless & (times.values > NEVER)
 
     # A refused event adds to no field, and its unit or period learns which it would have fed.
     refused = np.fromiter(selection.faults, np.int64, len(selection.faults))
@@ -199,22 +213,22 @@ def _exposures(source: Source, selection: Selection, no_arm: str | None) -> Mask
     return own.chosen
 
 
-def _values(field: RowField, selection: Selection) -> Floats:
-    """NaN where an event adds nothing to the field, and infinity where its value is refused."""
+def _values(field: RowField, selection: Selection) -> tuple[Floats, Mask]:
+    """NaN where an event adds nothing to the field, and infinity where it is refused. And which match."""
     own, value = selection.part(selection.chosen), field.value
     own.filter(field.where)
     if value is None:
-        return np.where(own.chosen, 1.0, np.nan)
+        return np.where(own.chosen, 1.0, np.nan), own.chosen
     if field.take == "count" and not field.of_condition:
-        return np.where(own.chosen & ~selection.fields.events.field(path_of(value)).absent, 1.0, np.nan)
+        absent = selection.fields.events.field(path_of(value)).absent
+        return np.where(own.chosen & ~absent, 1.0, np.nan), own.chosen
     matched = own.chosen.copy()
     least = 0.0 if field.take == "increase" else -LARGEST
     numbers = own.numbers(Number("", (least, LARGEST), optional=True), (value,))[:, 0]
     if field.take == "any":
         numbers = np.where(np.isnan(numbers), np.nan, numbers != 0)
-    return np.where(
-        own.chosen & ~np.isnan(numbers), numbers + 0.0, np.where(matched & ~own.chosen, np.inf, np.nan)
-    )
+    uncounted = np.where(matched & ~own.chosen, np.inf, np.nan)
+    return np.where(own.chosen & ~np.isnan(numbers), numbers + 0.0, uncounted), matched
 
 
 def _no_id(source: Source, fields: Fields, i: int) -> Fault:

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from stopwise.operators import Decision, Reading, StateError
-from stopwise.operators.core import Fault, Ints, Label, Table
+from stopwise.operators.core import Fault, Floats, Ints, Label, Table
 from stopwise.pipeline.clock import NEVER, iso
 from stopwise.pipeline.config.load import Folded
 from stopwise.pipeline.config.monitor import Monitor
@@ -64,10 +64,18 @@ class Keys:
 
     def require_fit(self, batch: Batch) -> None:
         columns = self.monitor.method.columns
-        wide_enough = batch.values.shape[1] == sum(column.size for column in columns)
+        batch, blanks = self._without_blanks(batch)
+        wide_enough = blanks.shape[1] in (0, len(self.monitor.blankable))
+        wide_enough &= batch.values.shape[1] == sum(column.size for column in columns)
         if not (wide_enough and clip(self.monitor, batch)[0].fits(columns)):
             name = self.monitor.name
             raise StateError(f"monitor {name}: a batch is corrupt, or was packed under other settings")
+
+    def _without_blanks(self, batch: Batch) -> tuple[Batch, Floats]:
+        """The batch with only the method's values, and any tallies of blanks that followed them."""
+        width = sum(column.size for column in self.monitor.method.columns)
+        own = batch._replace(values=np.ascontiguousarray(batch.values[:, :width]))
+        return own, batch.values[:, width:]
 
     def apply(self, batch: Batch, now: float, generation: int) -> Applied:
         monitor, refusals = self.monitor, []
@@ -95,9 +103,11 @@ class Keys:
         if batch.flags is not None and batch.flags[0] & RESET:
             found, faults = [self._reset(int(rows[0]))], []
         else:
+            batch, blanks = self._without_blanks(batch)
             batch, cut = clip(self.monitor, batch)
             observation = Observation(self.monitor, self.table, self.tallies, self._checks, batch, rows)
-            found, faults = observation.decisions(self._openings, self._exposures, cut), observation.faults
+            found = observation.decisions(self._openings, self._exposures, cut, blanks)
+            faults = observation.faults
         made = [(each.entry, self._decision(batch.keys[batch.rows[each.entry]], each)) for each in found]
         return made, faults
 

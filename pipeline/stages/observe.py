@@ -78,9 +78,9 @@ class Observation:
         return np.where(lost, NEVER, self._batch.times)
 
     def decisions(
-        self, openings: Openings | None, exposures: Exposures | None, cut: Floats | None
+        self, openings: Openings | None, exposures: Exposures | None, cut: Floats | None, blanks: Floats
     ) -> Iterator[Decided]:
-        """`cut` is what was cut off the batch's values. Fills `faults` too."""
+        """`cut` is what was cut off the batch's values, and `blanks` are its tallies. Fills `faults` too."""
         batch, table, tallies = self._batch, self._table, self._tallies
         if not self._plain:
             tallies.cover(int(self._keys.max()) + 1)
@@ -93,7 +93,7 @@ class Observation:
             found = sorted(self._test_split(openings) + found, key=lambda each: each.entry)
         if landmarks and batch.times is not None:
             landmarks.index(self._counted[self._counted >= 0], batch.times[self._counted >= 0])
-        inspection = Inspection(self._checks, batch, self._rows, self._counted, self._places, cut)
+        inspection = Inspection(self._checks, batch, self._rows, self._counted, self._places, cut, blanks)
         done = 0
         for each in found:
             self._tally(span := slice(done, each.entry + 1), exposures)

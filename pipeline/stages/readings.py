@@ -38,6 +38,7 @@ class Layout(NamedTuple):
     denominators: dict[str, int]
     covariates: dict[str, int]
     digests: dict[str, int]  # of what each reads, since a metric may be redefined while rows are on their way
+    tallies: dict[str, int] = {}  # noqa: RUF012 - by field: a reading's tally of blanks
 
     @property
     def label(self) -> str:

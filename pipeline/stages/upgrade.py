@@ -76,6 +76,7 @@ def _stage_state_1(table: dict[str, Any]) -> dict[str, Any]:
     """Gather was the only stage, and its table lay beside the held entries."""
     if "id" in table["meaning"]:  # units had no tags
         table["arrays"].append(([0], shrink(b"")))
+        table["tallied"] = False
     return {"meaning": table["meaning"], "held": _held(table["held"]), "state": table}
 
 
@@ -126,6 +127,13 @@ def snapshot_key(key: Any) -> Any:
         case [int(offset), str(writer), part, parts]:
             return [0, offset, 0, writer, part, parts, "", 0]
     return key
+
+
+def add_tallies(arrays: list[tuple[list[int], bytes]], place: int, count: int) -> None:
+    """Open units had no tallies of blanks. Only the table knows their `place` in its third array."""
+    (rows, width), packed = arrays[2]
+    ring = np.frombuffer(expand(packed, largest=8 * rows * width), "<i8").reshape(rows, width)
+    arrays[2] = [rows, width + count], shrink(np.insert(ring, [place] * count, -1, axis=1).tobytes())  # NaNs
 
 
 def faust_marks(parts: Iterable[bytes]) -> Iterator[Any]:

@@ -128,6 +128,14 @@ def missing_times(log, scenario, rng, strength, arm):
 
 
 @of_the_log
+def missing_amounts(log, scenario, rng, strength, arm):
+    """Orders lack their total, or have null in its place."""
+    for line in _victims(log, rng, strength, arm):
+        if line.event.pop("total", None) and rng.random() < 0.5:
+            line.event["total"] = None
+
+
+@of_the_log
 def sorted_file(log, scenario, rng, strength, arm):
     """By outcome, either way, or by arm."""
     way = rng.choice([-1, 1]).item()

@@ -192,6 +192,7 @@ SCENARIOS = {
             "repeated_users",
             "accounts",
             "missing_times",
+            "missing_amounts",
             "logins",
             "late_uploads",
         ),

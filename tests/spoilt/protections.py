@@ -7,7 +7,7 @@ from unittest.mock import patch
 import numpy as np
 
 from stopwise.pipeline.config.monitor import Monitor
-from stopwise.pipeline.stages.checks import clipping, verdict
+from stopwise.pipeline.stages.checks import blanks, clipping, verdict
 from stopwise.pipeline.stages.checks.blocks import Pair
 from stopwise.pipeline.stages.checks.bursts import Bursts
 from stopwise.pipeline.stages.checks.gap import Gap
@@ -55,6 +55,9 @@ PROTECTIONS = {
     ),
     "counting late events as lost": Protection(
         returning(Losses, "lose", None), "late_uploads", "shop", 0.9, 1
+    ),
+    "counting an arm's excess of blanks as lost": Protection(
+        returning(blanks, "statistic", 0.0), "missing_amounts", "shop", 0.6, 1
     ),
     "`moving_shares`": Protection(
         returning(Pair, "supports", True), "ramp_with_drift", "random service", 0.8

@@ -14,6 +14,7 @@ SEEDS = {
     "sharing out events without a key": 1,
     "the worst case of lost events": 1,
     "counting late events as lost": 4,
+    "counting an arm's excess of blanks as lost": 1,
     "`moving_shares`": 3,
     "keeping what the blocks support": 1,
     "`not_independent`, for ids": 1,

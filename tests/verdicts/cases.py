@@ -135,6 +135,39 @@ def ratio_cap():
     return VISITORS + SPLIT + settings, shop(1000, orders), check
 
 
+ORDER_VALUE = VISITORS + SPLIT + 'method = "asymptotic"\nvalue = "revenue"\ndenominator = "orders"\n'
+
+
+@case
+def one_arm_drops_its_amounts():
+    def orders(chance, i, arm):
+        return [None if arm == "new" and chance.random() < 0.4 else chance.randint(20, 60)] * (i % 2)
+
+    events = shop(1000, orders)
+    dropped = sum(each.get("total", 0) is None for each in events)
+    blanks = [{"field": "revenue", "value": "total", "arm": "new", "lost": dropped}]
+    return ORDER_VALUE, events, withheld("many_refused", status="rejected", blanks=blanks, lost=dropped)
+
+
+@case
+def optional_amounts():
+    """Most orders have none. The new arm has three times as many orders."""
+
+    def check(update):
+        assert (update["status"], update["trustworthy"], update["refused"]) == ("rejected", True, 0)
+        assert {name: arm["mean"] * arm["n"] for name, arm in update["arms"].items()} == pytest.approx(sums)
+        assert "blanks" not in update
+
+    def orders(chance, i, arm):
+        return [5 if chance.random() < 0.2 else None for _ in range({"old": 1, "new": 3}[arm])]
+
+    events = shop(1000, orders)
+    sums = {
+        arm: sum(each["total"] or 0 for each in events if each.get("in") == arm) for arm in ("old", "new")
+    }
+    return VISITORS + SPLIT + 'value = "revenue"\nbounds = [0, 15]\n', events, check
+
+
 @case
 def clipping_biases_a_ratio():
     """Both arms sell at 100 on average. A clipped user counts for fewer orders the dearer they are."""

@@ -145,7 +145,7 @@ class Blocks(Watcher):
         return monitor.compares and not monitor.table.get("split") and not other_inputs
 
     def watch(self, observed: Observed, start: int, end: int) -> None:
-        rows, values, arms, times = observed
+        rows, values, arms, times, _ = observed
         assert arms is not None
         _watch(
             self._constants, self.rows, rows, arms, values, _NO_TIMES if times is None else times, start, end

@@ -17,12 +17,20 @@ class Inspection:
     """`rows` are the table's, or `~row` for a refusal. `counted` is negative for all that is not observed."""
 
     def __init__(
-        self, checks: Checks, batch: Batch, rows: Ints, counted: Ints, arms: Ints | None, cut: Floats | None
+        self,
+        checks: Checks,
+        batch: Batch,
+        rows: Ints,
+        counted: Ints,
+        arms: Ints | None,
+        cut: Floats | None,
+        tallies: Floats,
     ) -> None:
         self._checks, self._monitor, self._batch = checks, checks.monitor, batch
         self._rows, self._cut = rows, cut
         self._label = self._monitor.label if self._monitor.compares else None
-        self._observed = Observed(counted, batch.values, arms, batch.times)
+        tallied = checks.blanks.of_batch(batch, rows, tallies) if checks.blanks and tallies.size else None
+        self._observed = Observed(counted, batch.values, arms, batch.times, tallied)
         self._flawed = self._flawed_entries(counted)
 
     def watch(self, span: slice) -> None:

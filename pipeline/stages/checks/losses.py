@@ -35,6 +35,12 @@ class Losses(msgspec.Struct, omit_defaults=True):
         before = self.cut.get(arm)
         self.cut[arm] = [a + b for a, b in zip(before, amounts, strict=True)] if before else amounts
 
+    def plus(self, arm: str, events: int, weight: float) -> "Losses":
+        """A copy, in which an arm has lost that much more."""
+        own = self.of(arm)
+        more = {arm: Lost(own.events + events, own.weight + weight)}
+        return msgspec.structs.replace(self, arms=self.arms | more)
+
     def of(self, arm: str) -> Lost:
         return self.arms.get(arm) or Lost()
 

@@ -13,6 +13,8 @@ from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.config.monitor import DEFAULT_MAX_REFUSED, Monitor
 from stopwise.pipeline.stages import tallies
 from stopwise.pipeline.stages.checks import hidden, warnings
+from stopwise.pipeline.stages.checks.blanks import Excess
+from stopwise.pipeline.stages.checks.blanks_by_arm import BlanksByArm
 from stopwise.pipeline.stages.checks.blocks import Blocks, Pair
 from stopwise.pipeline.stages.checks.bursts import Bursts
 from stopwise.pipeline.stages.checks.extremes import Extremes
@@ -63,7 +65,13 @@ class Checks:
         self.bursts = Bursts(monitor) if Bursts.suits(monitor) else None
         self.blocks = Blocks(monitor, arms) if Blocks.suits(monitor) else None
         self.extremes = Extremes(monitor) if Extremes.suits(monitor) else None
-        named = {"bursts": self.bursts, "blocks": self.blocks, "extremes": self.extremes}
+        self.blanks = BlanksByArm(monitor, arms) if BlanksByArm.suits(monitor) else None
+        named = {
+            "bursts": self.bursts,
+            "blocks": self.blocks,
+            "extremes": self.extremes,
+            "blanks": self.blanks,
+        }
         self.watchers: dict[str, Watcher] = {name: each for name, each in named.items() if each}
         self._findings: dict[int, Findings] = {}
 
@@ -92,8 +100,11 @@ class Checks:
         """Add the warnings to an update. That of a `decision` comes with the state of its moment."""
         findings = self._findings.get(row)
         found: dict[str, Record | None] = {}  # by code, the fields that go with it
-        if findings or record["refused"] or any(warnings.doubtful_tallies(tally)):
-            found |= self._from_counts(record, tally, findings.losses if findings else None)
+        losses, blanks = findings.losses if findings else None, self._excess_blanks(record, row, decision)
+        for each in blanks:
+            losses = (losses or _NO_LOSSES).plus(each.arm, each.events, each.weight)
+        if findings or blanks or record["refused"] or any(warnings.doubtful_tallies(tally)):
+            found |= self._from_counts(record, tally, losses)
         if findings and findings.repeated and not self.monitor.independent:
             found["not_independent"] = {"repeated": findings.repeated}
         grouping = None if self.monitor.independent or not findings else findings.grouping
@@ -101,11 +112,14 @@ class Checks:
             found["not_independent"] = _grouping_fields(grouping, record)
         if self.bursts and (factor := self.bursts.factor(row)):
             found["not_independent"] = {"bursts": factor}
-        if self._may_doubt(record, findings, decision):
-            doubts = self._review_verdict(record, row, tally, decision, state or self._table.state(row))
+        if self._may_doubt(record, bool(findings or blanks), decision):
+            own = state or self._table.state(row)
+            doubts = self._review_verdict(record, row, tally, losses or _NO_LOSSES, decision, own)
             found |= {code: fields for code, fields in doubts.items() if fields is not None}
         if (findings or record["refused"]) and (self._alarms or record.get("leads")):
             found |= self._from_hidden(record, row, tally, state)
+        if blanks:
+            record["blanks"] = [each.record for each in blanks]
         if found or record["warnings"]:
             for fields in found.values():
                 record |= fields or {}
@@ -114,13 +128,21 @@ class Checks:
             withholding = warnings.withholding(self.monitor, record["status"])
             record["trustworthy"] = withholding.isdisjoint(record["warnings"])
 
-    def _may_doubt(self, record: Record, findings: Findings | None, decision: Decision | None) -> bool:
+    def _excess_blanks(self, record: Record, row: int, decision: Decision | None) -> list[Excess]:
+        if not self.blanks or record["component"] is None:
+            return []
+        findings = self._findings.get(row)
+        earlier = findings.decided.get(record["component"]) if findings else None
+        wary = bool(decision or (earlier and "many_refused" in earlier.doubts))
+        return self.blanks.excesses(row, list(record["arms"]), wary)
+
+    def _may_doubt(self, record: Record, flawed: bool, decision: Decision | None) -> bool:
         if self._alarms or (record["component"] is None and self._table.labelled):
             return False
         if record["status"] == "undecided":
             return "moving_shares" in record["warnings"]
         lost = record["refused"] or record.get("absent") or record["clipped"]
-        return bool(lost or findings or self.blocks or decision or record["status"] == "rejected")
+        return bool(lost or flawed or self.blocks or decision or record["status"] == "rejected")
 
     def _from_counts(
         self, record: Record, tally: Sequence[int], losses: Losses | None
@@ -163,7 +185,13 @@ class Checks:
         return {} if fields is None else {"many_refused": fields | _lost_field(missing, losses)}
 
     def _review_verdict(
-        self, record: Record, row: int, tally: Sequence[int], decision: Decision | None, state: State
+        self,
+        record: Record,
+        row: int,
+        tally: Sequence[int],
+        losses: Losses,
+        decision: Decision | None,
+        state: State,
     ) -> dict[str, Record | None]:
         findings, name = self._findings.get(row), record["component"] or ""
         earlier = findings.decided.get(name) if findings and not decision else None
@@ -172,7 +200,7 @@ class Checks:
         claims = _claims(record, self.monitor.method.limits(component), direction)
 
         proven = not decision and not (earlier and "clipping_decides" in earlier.doubts)
-        found = self._from_gap(record, row, component, claims, tally, state, earlier, proven)
+        found = self._from_gap(record, row, component, claims, tally, losses, state, earlier, proven)
         pair = self.blocks and self.blocks.read(row, state.labels.index(record["component"]))
         ramps = pair and _ramps(record, pair)
         if (
@@ -211,12 +239,12 @@ class Checks:
         component: int,
         claims: list[Claim],
         tally: Sequence[int],
+        losses: Losses,
         state: State,
         earlier: _Decided | None,
         proven: bool,
     ) -> dict[str, Record | None]:
-        monitor, findings = self.monitor, self._findings.get(row)
-        losses = (findings and findings.losses) or _NO_LOSSES
+        monitor = self.monitor
         missing = warnings.missing(monitor, record["refused"], tally)
         lost = _events_lost(missing, losses)
         if not claims or not (lost or record["clipped"]):
@@ -237,6 +265,7 @@ class Checks:
         """Which of these keys could have other warnings than their counts show. All are columns."""
         special = [row for row, findings in self._findings.items() if findings.serious]
         special += self.bursts.suspects().tolist() if self.bursts else []
+        special += self.blanks.suspects().tolist() if self.blanks else []
         suspects: Mask = np.isin(rows, special) | moved
         # With counts, n is not what the losses are set against. An alarm or a leader needs no decided status.
         if "count" in self.monitor.inputs or self._alarms or self._ranked:

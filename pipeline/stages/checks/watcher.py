@@ -15,6 +15,7 @@ class Observed(NamedTuple):
     values: Floats
     arms: Ints | None  # the control is 0
     times: Ints | None
+    tallies: tuple[Ints, Floats] | None = None  # of blanks, as `BlanksByArm.of_batch` gives them
 
 
 class Watcher(ABC):

@@ -6,6 +6,8 @@ import numpy as np
 
 from stopwise.operators.core import Floats, Ints, kernel
 from stopwise.pipeline.stages.batch import LATE, LOST, NOTICE
+from stopwise.pipeline.stages.checks.blanks import ONE_BLANK
+from stopwise.pipeline.stages.entries import BLANK_BITS
 from stopwise.pipeline.stages.gather.funnels import open_gates, passes_gate
 from stopwise.pipeline.stages.gather.looks import AGE, LOOKS, looks_before, take_look
 from stopwise.pipeline.stages.gather.slots import (
@@ -25,6 +27,7 @@ from stopwise.pipeline.stages.gather.takes import (
     AFTER,
     BEFORE,
     CONVERTED,
+    GATE,
     IS_ANY,
     LEADER,
     OPERATION,
@@ -32,9 +35,19 @@ from stopwise.pipeline.stages.gather.takes import (
     REFUSED,
     SCOPE,
     START,
+    SUM,
+    TALLY,
     WITHIN,
     accumulate,
 )
+
+
+@kernel
+def _note_blank(plan: Ints, j: int, sums: Floats, row: int, age: int) -> None:
+    """If field j would have taken an event of this age."""
+    let_in = plan[j, LEADER] < 0 or 0 <= sums[row, RING_SUMS + plan[j, GATE]] <= age
+    if let_in and plan[j, AFTER] <= age < plan[j, WITHIN]:
+        accumulate(SUM, sums, row, RING_SUMS + plan[j, TALLY], ONE_BLANK)
 
 
 @kernel
@@ -65,6 +78,8 @@ def feed(
     for j in range(len(plan)):
         value, place = values[i, j], RING_SUMS + plan[j, PLACE]
         if math.isnan(value):
+            if plan[j, TALLY] >= 0 and values.view(np.int64)[i, j] == BLANK_BITS and not lost:
+                _note_blank(plan, j, sums, row, age)
             continue
         after = 0 if lost else plan[j, AFTER]  # a lost event's age is not known
         if not (age < 0 if plan[j, BEFORE] else after <= age < (window if lost else plan[j, WITHIN])):
@@ -77,6 +92,8 @@ def feed(
         if plan[j, IS_ANY] and value > 0 and not sums[row, place] > 0:
             converted |= 1 << j
         accumulate(plan[j, OPERATION], sums, row, place, value)
+        if plan[j, TALLY] >= 0:
+            accumulate(SUM, sums, row, RING_SUMS + plan[j, TALLY], 1.0)
         fed |= 1 << j
     overtaken = 0
     if constants[HAS_FUNNELS]:

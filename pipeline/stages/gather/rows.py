@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from stopwise.operators.core import Ints, Label, Number
+from stopwise.operators.core import Floats, Ints, Label, Number
 from stopwise.pipeline.clock import iso
 from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.columns.events import Events
@@ -169,10 +169,18 @@ class Rows(Changes):
         chosen = np.flatnonzero(observed | (concerned.chosen & (flags != NOTICE)))
         if self._table.unplaced.exceeds(monitor.max_refused, monitor.raw_paths):
             flags |= UNPLACED
+        if monitor.blankable:
+            values = np.hstack([values, self._tallies(monitor)])
         rows, names = compact(rows[chosen], keys.distinct)
         positions, times = self._shown[chosen] + self._first, self._changes[chosen, takes.TIME]
         batch = Batch(monitor.name, monitor.revision, names, rows, values[chosen], selection.texts, positions)
         return batch._replace(times=times, flags=flags[chosen], ties=self._ties[chosen])
+
+    def _tallies(self, monitor: Monitor) -> Floats:
+        """The rows' tallies of blanks, which follow the method's values. A notice has 0."""
+        places = [takes.SUMS + self._table.plan.tallies[each.name] for each in monitor.blankable]
+        tallies = self._changes.take(places, axis=1).view(np.float64)
+        return np.where(self.closed[:, None] & (tallies > 0), tallies, 0.0)
 
     def _masks(self, column: int, paths: Any) -> Ints:
         return self._changes[:, column] & self._table.mask(paths)

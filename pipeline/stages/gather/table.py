@@ -19,13 +19,14 @@ from stopwise.pipeline.stages.gather.groups import Groups
 from stopwise.pipeline.stages.gather.missed import Missed, with_losses
 from stopwise.pipeline.stages.gather.periods import Periods
 from stopwise.pipeline.stages.gather.rows import Rows
-from stopwise.pipeline.stages.gather.slots import MOST_GROUPS, NO_WINDOW
+from stopwise.pipeline.stages.gather.slots import MOST_GROUPS, NO_WINDOW, RING_SUMS
 from stopwise.pipeline.stages.gather.translate import Translators
 from stopwise.pipeline.stages.gather.units import Units
 from stopwise.pipeline.stages.gather.unplaced import Unplaced
 from stopwise.pipeline.stages.keyed import KeyedStage, Output
 from stopwise.pipeline.stages.records import Refusal
 from stopwise.pipeline.stages.repeats.seen import Seen
+from stopwise.pipeline.stages.upgrade import add_tallies
 
 _ANOTHER_ERA = 10 * 365 * 86_400 * SECOND
 _SPARE_KEYS = 10_000
@@ -44,6 +45,7 @@ class _Stored(msgspec.Struct):
     missed_numbers: list[int] = []
     since: dict[str, int] = {}
     ended: dict[str, int] = {}
+    tallied: bool = True  # whether its open units have tallies of blanks
 
 
 class Gather(KeyedStage):
@@ -230,6 +232,9 @@ class Gather(KeyedStage):
     def restore(self, state: Any) -> None:
         stored, arrays = msgspec.convert(state, _Stored), []
         self._begin()
+        plan = self._table.plan
+        if plan.tallies and not stored.tallied:
+            add_tallies(stored.arrays, RING_SUMS + plan.size - len(plan.tallies), len(plan.tallies))
         for (shape, packed), blank in zip(stored.arrays, self._table.arrays(), strict=True):
             numbers = np.frombuffer(expand(packed, largest=_LARGEST_ARRAY), "<i8").astype(np.int64)
             arrays.append(numbers.reshape(shape[0], *blank.shape[1:]).view(blank.dtype))

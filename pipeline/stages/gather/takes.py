@@ -18,7 +18,8 @@ _SIZES = {"mean": 2, "increase": 3}
 
 # A plan has one row for each field. PLACE is where its sums start. It takes events that come from AFTER to
 # WITHIN the exposure. LEADER is the field that it follows, or -1, and GATE is explained in funnels.py.
-OPERATION, PLACE, AFTER, WITHIN, BEFORE, IS_ANY, TRUE_OR_FALSE, LEADER, GATE = range(9)
+# TALLY is the place of its tally of blanks, or -1. The tallies are the last of the sums.
+OPERATION, PLACE, AFTER, WITHIN, BEFORE, IS_ANY, TRUE_OR_FALSE, LEADER, GATE, TALLY = range(10)
 
 # A table gives out changes, as the rows of an int64 matrix. KIND holds the flags of a batch. The two masks
 # have a bit for each field. START is when the unit or period began. SUMS starts the bits of the sums and, for
@@ -39,19 +40,22 @@ class Plan(NamedTuple):
     fields: Ints
     size: int  # of all sums
     before_size: int  # of those of the fields with `before`, which come first
+    tallies: dict[str, int]  # by field, its place
 
 
 def make_plan(source: Source) -> Plan:
-    fields, names = np.zeros((len(source.fields), GATE + 1), np.int64), list(source.fields)
+    fields, names = np.zeros((len(source.fields), TALLY + 1), np.int64), list(source.fields)
     size = before_size = 0
     for j, field in sorted(enumerate(source.fields.values()), key=lambda pair: not pair[1].before):
         ages = field.after, field.within or source.window or FOREVER, field.before
         kind = field.take == "any", field.take == "any" or field.of_condition
         funnel = names.index(field.following) if field.following else -1, size + _size(field) - 1
-        fields[j] = _OPERATIONS[field.take], size, *ages, *kind, *funnel
+        fields[j] = _OPERATIONS[field.take], size, *ages, *kind, *funnel, -1
         size += _size(field)
         before_size = size if field.before else before_size
-    return Plan(fields, size, before_size)
+    tallies = {each.name: place for place, each in enumerate(source.blankable(names), size)}
+    fields[list(map(names.index, tallies)), TALLY] = list(tallies.values())
+    return Plan(fields, size + len(tallies), before_size, tallies)
 
 
 def _size(field: RowField) -> int:
@@ -63,11 +67,12 @@ def sum_places(old: Source, new: Source) -> list[int]:
     before, after = (
         dict(zip(each.fields, make_plan(each).fields[:, PLACE].tolist(), strict=True)) for each in (old, new)
     )
-    return [
+    places = [
         after[name] + k
         for name in sorted(before, key=before.__getitem__)
         for k in range(_size(old.fields[name]))
     ]
+    return places + list(map(make_plan(new).tallies.__getitem__, make_plan(old).tallies))
 
 
 @kernel

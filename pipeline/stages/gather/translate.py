@@ -123,7 +123,7 @@ class Translator:
         used = {metric.name: metric for experiment in using for metric in experiment.metrics}
         self._metrics = [used[name] for name in sorted(used) if _can_read(used[name], source)]
         digests = {metric.name: metric.digest for metric in self._metrics}
-        self._layout = readings.Layout(source.name, source.revision, {}, {}, {}, digests)
+        self._layout = readings.Layout(source.name, source.revision, {}, {}, {}, digests, {})
         self._inputs: list[Field] = []
         places = dict(zip(("value", "denominator", "covariate"), self._layout[2:5], strict=True))
         for metric in self._metrics:
@@ -132,14 +132,17 @@ class Translator:
                 self._inputs.append(field)
         own = [source.fields.get(each) if isinstance(each, str) else None for each in self._inputs]
         at = dict(zip(source.fields, table.plan.fields[:, takes.PLACE].tolist(), strict=True))
-        self._columns = np.array(
-            [
-                (at[str(name)], field.take == "mean") if field else (-1, 0)
-                for name, field in zip(self._inputs, own, strict=True)
-            ],
-            np.int64,
-        ).reshape(-1, 2)
-        self._defaults = np.array([field.default if field else math.nan for field in own], np.float64)
+        columns = [
+            (at[str(name)], field.take == "mean") if field else (-1, False)
+            for name, field in zip(self._inputs, own, strict=True)
+        ]
+        defaults = [field.default if field else math.nan for field in own]
+        for name in sorted({each.name for metric in self._metrics for each in metric.blankable}):
+            self._layout.tallies[name] = COLUMNS + len(columns)
+            columns.append((table.plan.tallies[name], False))
+            defaults.append(0.0)
+        self._columns = np.array(columns, np.int64).reshape(-1, 2)
+        self._defaults = np.array(defaults, np.float64)
         self._fields = table.mask(path for metric in self._metrics for path in metric.raw_paths())
         self._keys: dict[str, int] = {}
         self._labels = {self._layout.label: 0}
@@ -149,7 +152,7 @@ class Translator:
         """Change i has the position `first + i`. `since` is as for `Table.unasked`."""
         groups, keys, labels = self._groups_in(changes)
         found, flags = np.empty((4, len(changes)), np.int64), np.empty(len(changes), np.uint16)
-        values = np.empty((len(changes), COLUMNS + len(self._inputs)))
+        values = np.empty((len(changes), COLUMNS + len(self._columns)))
         count = _translate(changes, groups, self._fields, self._columns, self._defaults, found, flags, values)
         (chosen, rows, times, ties), flags, values = found[:, :count], flags[:count], values[:count]
         if since or (self._columns[:, _PLACE] < 0).any() or self._layout.denominators:

@@ -7,7 +7,7 @@ from stopwise.pipeline.clock import FOREVER, NEVER, iso
 from stopwise.pipeline.config.portfolio import EXPERIMENTS
 from stopwise.pipeline.stages.judge import layout as at
 from stopwise.pipeline.stages.judge.definition import Table
-from stopwise.pipeline.stages.judge.flaws import CHECKS
+from stopwise.pipeline.stages.judge.flaws import CHECKS, losses_of
 from stopwise.pipeline.stages.judge.forecast import days_left
 from stopwise.pipeline.stages.judge.reasons import reason
 from stopwise.pipeline.stages.judge.results import metric_results
@@ -49,7 +49,7 @@ def scorecard(state: State, arm: int) -> Record:
         "warnings": warnings,
         "trustworthy": standing.trustworthy,
         "checks": {code: code not in warnings for code in (*CHECKS, *warnings)},
-        "arms": {definition.arms[place]: _arm(state, table, place) for place in (0, arm)},
+        "arms": {definition.arms[place]: _arm(state, table, arm, place) for place in (0, arm)},
         "phases": [
             {"start": _iso(each.start), "split": definition.split(each)} for each in definition.phases
         ],
@@ -90,9 +90,10 @@ def unlisted(state: State) -> Record:
     }
 
 
-def _arm(state: State, table: Table, place: int) -> Record:
+def _arm(state: State, table: Table, arm: int, place: int) -> Record:
+    """`place` is the control's, or that of the card's `arm`."""
     users = state.users(table)[place].tolist()
-    lost = (state.region(("flaws", each.name))[0, at.FIRST_ARM + place] for each in state.definition.deciding)
+    lost = (losses_of(state, arm, each)[at.FIRST_ARM + place] for each in state.definition.deciding)
     return {
         "n": int(users[at.CLOSED]),
         "open": int(max(users[at.ENTERED] - users[at.CLOSED] + users[at.WAITING], 0)),
@@ -123,8 +124,8 @@ def _causes(state: State, arm: int, metrics: list[Record]) -> Record:
         causes["broken_split"] = _broken_split(state, definition.table_of(warned["broken_split"][0]))
     if warned["many_refused"]:
         places = [at.STRAYS, at.NO_ARM, at.FIRST_ARM, at.FIRST_ARM + arm]
-        lost = (state.region(("flaws", each.name))[:, places, at.LOST] for each in warned["many_refused"])
-        causes["lost"] = int(max(each.sum(axis=1).max() for each in lost))
+        looks = ((each, look) for each in warned["many_refused"] for look in range(definition.looks(each)))
+        causes["lost"] = int(max(losses_of(state, arm, *each)[places, at.LOST].sum() for each in looks))
     if warned["not_independent"]:
         causes["repeated"] = state.notes.repeated
     return causes

@@ -87,7 +87,7 @@ def _copied(old: State, definition: Definition) -> State:
     flawed = [*range(at.FIRST_ARM), *(at.FIRST_ARM + place for place in places)]
     # The axis of each kind of region that runs over the arms, and which of the old ones are kept.
     by_arm = {"standing": (0, places), "users": (0, places), "flaws": (1, flawed)}
-    by_arm |= {"cells": (1, treated), "tests": (0, treated)}
+    by_arm |= {"cells": (1, treated), "tests": (0, treated), "blanks": (1, places)}
     for name, region in old.layout.regions.items():
         if region.start >= len(old.layout.plan) and name in state.layout.regions:
             numbers, kind = old.region(name), name if isinstance(name, str) else name[0]

@@ -9,7 +9,7 @@ import msgspec
 from stopwise.operators.contrasts import Contrast
 from stopwise.pipeline.config.experiments import Experiment
 from stopwise.pipeline.config.metrics import Metric
-from stopwise.pipeline.config.sources import Source
+from stopwise.pipeline.config.sources import Blankable, Source
 from stopwise.pipeline.stages.readings import EARLY_LOOKS
 
 LOOKS = 1 + len(EARLY_LOOKS)
@@ -52,6 +52,7 @@ class Measure(msgspec.Struct, frozen=True, omit_defaults=True):
     cap: float | None = None
     share: bool = False
     counts_events: bool = False  # so a lost event could have added 1 at most
+    blankable: tuple[Blankable, ...] = ()
     means_to_clip: bool = False
     split_tolerance: float = 0.0
 
@@ -162,6 +163,7 @@ def _measure(metric: Metric, role: Role, experiment: Experiment) -> Measure:
         cap=metric.cap,
         share=metric.share and of_shares and metric.quantile is None,
         counts_events=bool(field and (field.take == "count" or (field.take == "sum" and field.of_condition))),
+        blankable=metric.blankable,
         means_to_clip=metric.out_of_bounds == "clip",
         split_tolerance=experiment.split_tolerance,
     )

@@ -14,7 +14,7 @@ from stopwise.pipeline.stages.batch import LOST, Batch
 from stopwise.pipeline.stages.judge.definition import LOOKS, table_identity
 from stopwise.pipeline.stages.judge.layout import code, codes
 from stopwise.pipeline.stages.judge.state import Catalogue
-from stopwise.pipeline.stages.judge.units import LAYOUT_COLUMNS
+from stopwise.pipeline.stages.judge.units import LAYOUT_COLUMNS, PER_METRIC
 from stopwise.pipeline.stages.readings import COLUMNS, LAYOUT, LOOK, SEGMENTS, read_layout, read_segments
 
 
@@ -44,6 +44,9 @@ class Labels:
     def __init__(self, experiments: Experiments) -> None:
         listed = experiments.listed.values()
         self._metrics = {metric.name: metric for each in listed for metric in each.metrics}
+        self._blankable = {name: metric.blankable for name, metric in self._metrics.items()}
+        self._lists_at = LAYOUT_COLUMNS + PER_METRIC * len(self._metrics)
+        self._size = self._lists_at + sum(map(len, self._blankable.values()))  # of a layout's row
         fields = dict.fromkeys(field for each in listed for field in each.segments)
         self.catalogue = Catalogue(
             *({name: i for i, name in enumerate(each)} for each in (self._metrics, fields))
@@ -57,7 +60,7 @@ class Labels:
         """Raises StateError for a batch that gather could not have made, since the loop indexes unchecked."""
         labels, width = batch.labels, batch.values.shape[1]
         uses = np.zeros((SEGMENTS + 1, len(labels)), np.int64)
-        layouts = np.empty((len(labels), LAYOUT_COLUMNS + 3 * len(self._metrics)))
+        layouts = np.empty((len(labels), self._size))
         segments = np.empty((len(labels), len(self.catalogue.fields)))
         flags = np.zeros_like(batch.rows) if batch.flags is None else batch.flags.astype(np.int64)
         try:
@@ -73,16 +76,20 @@ class Labels:
 
     def _read_layout(self, label: str, width: int) -> list[float]:
         if not label:
-            return [math.nan, *[0.0] * 3 * len(self._metrics)]
+            return [math.nan, *[0.0] * (self._size - 1)]
         layout = read_layout(label)
         row = [code(table_identity(layout.source, layout.revision))]
+        lists: list[int] = []
         for name, metric in self._metrics.items():
             columns = [own.get(name, 0) for own in (layout.values, layout.denominators, layout.covariates)]
-            if not all(column == 0 or COLUMNS <= column < width for column in columns):
+            tallies = [layout.tallies.get(field.name, 0) for field in self._blankable[name]]
+            if not all(column == 0 or COLUMNS <= column < width for column in (*columns, *tallies)):
                 raise ValueError(f"it has no column for {name}")
             # A batch from before a metric was defined anew may have it in another form.
             row += columns if layout.digests.get(name) == metric.digest else [0, 0, 0]
-        return row
+            row.append(self._lists_at + len(lists))
+            lists += tallies
+        return [*row, *lists]
 
     def _read_segments(self, label: str) -> list[float]:
         """NaN if the field was not asked, and infinite if the unit has no value."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from stopwise.operators.contrasts import CAP_SIZE, SplitTest
 from stopwise.operators.core import Floats
+from stopwise.pipeline.stages.checks.blanks import BLANKS_SIZE
 from stopwise.pipeline.stages.judge.definition import LOOKS, Definition, Measure, Table
 
 MOST_SEGMENTS = 50  # values of one field. Later ones join those of no value.
@@ -30,7 +31,7 @@ TABLE_NAME, WINDOW, PROGRESS, USERS, SPLITS, SPLIT_SIZE, STRANGERS, STRANGER_NAM
 TABLE_PLAN = STRANGER_NAMES + 1 + MOST_STRANGERS
 # A metric's plan. NUMBER is its place among all the metrics of the file. A setting that it lacks is NaN.
 NUMBER, TABLE, ROLE, GOOD, MARGIN, LOW, HIGH, CAP, LOOK_COUNT, CONTRAST, CELL_SIZE = range(11)
-SEEN, CAPS, FLAWS, CELLS, TESTS, IN_SEGMENT, METRIC_PLAN = range(11, 18)
+SEEN, CAPS, FLAWS, CELLS, TESTS, IN_SEGMENT, BLANKABLE, BLANKS, METRIC_PLAN = range(11, 20)
 GOAL, GUARDRAIL, WATCH = range(3)
 # A segment field's plan: its number, a list of names, and where the parts begin: that of the rest, and then
 # each name's.
@@ -61,6 +62,7 @@ COUNT, LEAST, GREATEST, DENOMINATORS, GREATEST_DENOMINATOR, ALL_CUT, SEEN_SIZE =
 # LATE counts the lost events that came after their look, and LONGEST_DELAY says by how long at most.
 LOST, LOST_WEIGHT, LATE, LONGEST_DELAY, CLIPPED, CUT, CUT_DENOMINATOR, FLAWS_SIZE = range(8)
 STRAYS, NO_ARM, FIRST_ARM = range(3)
+# "blanks", for each metric, look, arm and each of its BLANKABLE fields, are the sums of checks/blanks.py.
 # "tests", for each metric and arm but the control: the one-sided alphas, and each look's findings.
 ALPHA_GOOD, ALPHA_HARM, FINDINGS = range(3)
 TESTS_SIZE = FINDINGS + LOOKS
@@ -163,6 +165,8 @@ class Layout:
         own[SEEN] = add(("seen", name), looks, SEEN_SIZE)
         own[CAPS] = add(("caps", name), looks, 0 if metric.cap is None else CAP_SIZE)
         own[FLAWS] = add(("flaws", name), looks, FIRST_ARM + arms, FLAWS_SIZE)
+        own[BLANKABLE] = len(metric.blankable)
+        own[BLANKS] = add(("blanks", name), looks, arms, len(metric.blankable), BLANKS_SIZE)
         own[CELLS] = add(("cells", name), looks, arms - 1, size)
         own[TESTS] = add(("tests", name), arms - 1, TESTS_SIZE)
         own[IN_SEGMENT] = self.segment.add(name, arms - 1, size)

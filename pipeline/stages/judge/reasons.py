@@ -122,6 +122,10 @@ class _Words:
             return f"{crossed:,} users were seen in more than one arm"
         if "many_refused" in warnings:
             names = _listed(warnings["many_refused"])
+            for name in warnings["many_refused"]:
+                for each in self._metrics[name].get("blanks", ()):
+                    cause = f"events lack `{each['value']}` more often in {each['arm']}"
+                    return f"{cause}, which could change {names}"
             if not self._standing.claims or not card["lost"]:
                 return f"too many of the events behind {names} could not be counted"
             lost = "an event" if card["lost"] == 1 else f"{card['lost']:,} events"

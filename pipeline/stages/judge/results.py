@@ -10,7 +10,7 @@ from stopwise.operators.contrasts import Figures, cap_of, counts, log_evidence
 from stopwise.operators.core import Floats
 from stopwise.pipeline.stages.judge import layout as at
 from stopwise.pipeline.stages.judge.definition import Measure
-from stopwise.pipeline.stages.judge.flaws import flaws_of
+from stopwise.pipeline.stages.judge.flaws import excess_blanks, flaws_of, losses_of
 from stopwise.pipeline.stages.judge.pair import Pair
 from stopwise.pipeline.stages.judge.state import State
 from stopwise.pipeline.stages.judge.stored import Claim
@@ -29,7 +29,7 @@ def metric_results(state: State, arm: int) -> list[Record]:
 
 def _result(pair: Pair) -> Record:
     state, metric, arm = pair.state, pair.metric, pair.arm
-    flaws = state.region(("flaws", metric.name))[0, at.FIRST_ARM :]
+    flaws = losses_of(state, arm, metric)[at.FIRST_ARM :]
     cap = math.inf if metric.cap is None else cap_of(state.region(("caps", metric.name))[0])
     finding, claims = _finding(pair)
     early = [Pair(state, arm, metric, look) for look in range(1, state.definition.looks(metric))]
@@ -50,6 +50,7 @@ def _result(pair: Pair) -> Record:
         "clipped": int(flaws[0, at.CLIPPED] + flaws[arm, at.CLIPPED]),
         "lost": int(flaws[arm, at.LOST]),
         "control_lost": int(flaws[0, at.LOST]),
+        **_blanks(pair),
         **_warnings(pair, claims),
         "early": [
             {"after": each.table.seconds(each.look), **_figures(each.figures), "finding": _finding(each)[0]}
@@ -57,6 +58,14 @@ def _result(pair: Pair) -> Record:
         ],
         "segments": [],
     }
+
+
+def _blanks(pair: Pair) -> Record:
+    """Of the look that shows most, since an early one has more units than the closed window."""
+    looks = range(pair.state.definition.looks(pair.metric))
+    by_look = (excess_blanks(pair.state, pair.arm, pair.metric, look) for look in looks)
+    found = max(by_look, key=lambda excesses: sum(each.events for each in excesses))
+    return {"blanks": [each.record for each in found]} if found else {}
 
 
 def _figures(figures: Figures) -> Record:

@@ -5,13 +5,16 @@ import math
 from stopwise.operators.contrasts import CAP_SIZE, capped, mismatch_due, observe
 from stopwise.operators.core import LARGEST, Floats, kernel
 from stopwise.pipeline.clock import SECOND
+from stopwise.pipeline.stages.checks.blanks import BLANKS_SIZE, add_unit
 from stopwise.pipeline.stages.judge import layout as at
 from stopwise.pipeline.stages.judge.looks import next_look
 from stopwise.pipeline.stages.judge.places import item, phase_plan, segment_part
 from stopwise.pipeline.stages.readings import AGE, EARLY_LOOKS, LOOK
 
-# A layout's row: its table's code, and for each metric the columns of its value, denominator and covariate.
+# A layout's row: its table's code, and for each metric the columns of its value, denominator and covariate,
+# and where the rest of the row lists the columns of its tallies of blanks.
 LAYOUT_TABLE, LAYOUT_COLUMNS = range(2)
+PER_METRIC = 4
 
 _DIVISORS = (1, *EARLY_LOOKS)
 _RATE_SPAN = 3 * 86_400 * SECOND
@@ -89,7 +92,7 @@ def lose(block: Floats, table: int, layout: Floats, x: Floats, place: int) -> bo
     matters, window = False, block[item(block, at.TABLE_PLANS, table, at.TABLE_PLAN) + at.WINDOW]
     for number in range(int(block[at.METRICS])):
         metric = item(block, at.METRIC_PLANS, number, at.METRIC_PLAN)
-        column = int(layout[LAYOUT_COLUMNS + 3 * int(block[metric + at.NUMBER])])
+        column = int(layout[LAYOUT_COLUMNS + PER_METRIC * int(block[metric + at.NUMBER])])
         if block[metric + at.TABLE] != table or not column or not 0 < x[column] < math.inf:
             continue
         matters = matters or block[metric + at.ROLE] != at.WATCH
@@ -140,7 +143,7 @@ def read(
         metric = item(block, at.METRIC_PLANS, number, at.METRIC_PLAN)
         if look >= block[metric + at.LOOK_COUNT] or block[metric + at.TABLE] != table:
             continue
-        columns = LAYOUT_COLUMNS + 3 * int(block[metric + at.NUMBER])
+        columns = LAYOUT_COLUMNS + PER_METRIC * int(block[metric + at.NUMBER])
         value = x[int(layout[columns])] if layout[columns] else math.inf
         denominator = x[int(layout[columns + 1])] if layout[columns + 1] else 1.0
         covariate = x[int(layout[columns + 2])] if layout[columns + 2] else math.nan
@@ -152,6 +155,12 @@ def read(
                 block[flaws + at.LOST_WEIGHT] += 1.0
                 due = (decides and note_mishap(block)) or due
             continue
+        fields = int(block[metric + at.BLANKABLE])
+        for field in range(fields):
+            column = int(layout[int(layout[columns + 3]) + field])
+            sums = item(block, metric + at.BLANKS, (look * arms + arm) * fields + field, BLANKS_SIZE)
+            if column and add_unit(block, sums, x[column]):
+                due = (decides and note_mishap(block)) or due
         if not math.isnan(block[metric + at.CAP]):
             cap = block[item(block, metric + at.CAPS, look, CAP_SIZE) :]
             value, denominator = capped(cap, block[metric + at.CAP], value, denominator)

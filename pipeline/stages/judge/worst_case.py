@@ -9,6 +9,7 @@ from stopwise.pipeline.clock import SECOND
 from stopwise.pipeline.config.monitor import DEFAULT_MAX_REFUSED
 from stopwise.pipeline.stages.checks import moves
 from stopwise.pipeline.stages.judge import layout as at
+from stopwise.pipeline.stages.judge.flaws import losses_of
 from stopwise.pipeline.stages.judge.pair import Pair
 from stopwise.pipeline.stages.judge.stored import Claim
 
@@ -31,7 +32,7 @@ Moves = tuple[float, float]  # of the control's level, and of the arm's
 class WorstCase:
     def __init__(self, pair: Pair, claim: Claim) -> None:
         self._pair, self._claim, self._metric, self._state = pair, claim, pair.metric, pair.state
-        self._flaws: list[list[float]] = pair.state.region(("flaws", claim.metric))[claim.look].tolist()
+        self._flaws: list[list[float]] = losses_of(pair.state, pair.arm, pair.metric, claim.look).tolist()
         for each in self._flaws:
             if each[at.LATE]:
                 self._add_those_on_their_way(each)

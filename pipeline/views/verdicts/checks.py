@@ -6,6 +6,7 @@ import msgspec
 
 from stopwise.pipeline.views.verdicts.experiment import arm_counts
 from stopwise.pipeline.views.verdicts.scorecard import MetricResult, Scorecard
+from stopwise.pipeline.views.wording.blanks import blanks_advice, blanks_seen
 from stopwise.pipeline.views.wording.experiments import percent, shares
 from stopwise.pipeline.views.wording.numbers import count, listed, minute, number, three_figures
 from stopwise.pipeline.views.wording.warnings import in_order, title
@@ -74,7 +75,10 @@ def _failure(code: str, card: Scorecard, cards: Sequence[Scorecard]) -> tuple[st
         seen = f"{count(lost, 'event')} could not be counted" if lost else "Some users have no value"
         seen += f": {listed(by_arm)}." if by_arm else "."
         worst = [_would_be(m, m.worst_case) for m in metrics if m.worst_case is not None]
-        return seen + (f" At their worst, {listed(worst)}." if worst else ""), (
+        seen += f" At their worst, {listed(worst)}." if worst else ""
+        if blanks := [each for metric in metrics for each in metric.blanks]:
+            return f"{seen} {blanks_seen(blanks)}", blanks_advice(blanks)
+        return seen, (
             "The dead letters say why. If events came late, raise `lateness` under [input]. If a user with "
             "no events should count, give the field a `default`."
         )

@@ -5,6 +5,8 @@ from typing import Literal
 
 import msgspec
 
+from stopwise.pipeline.views.wording.blanks import Blanks
+
 
 class Figures(msgspec.Struct, kw_only=True, gc=False):
     """An arm against the control, on some of their users."""
@@ -46,6 +48,7 @@ class MetricResult(Figures, kw_only=True):
     clipped: int = 0
     lost: int = 0
     control_lost: int = 0
+    blanks: tuple[Blanks, ...] = ()
     worst_case: float | None = None
     unclipped: float | None = None
     warnings: tuple[str, ...] = ()

@@ -8,6 +8,7 @@ import msgspec
 
 from stopwise.operators.core import Direction, Status, Table
 from stopwise.pipeline.config.monitor import Monitor
+from stopwise.pipeline.views.wording.blanks import Blanks
 from stopwise.pipeline.views.wording.numbers import Unit
 
 Limits = tuple[float | None, float | None]  # reject above, reject below
@@ -70,6 +71,7 @@ class Result(msgspec.Struct, gc=False):
     crossed: int = 0
     unplaced: bool = False
     lost: int = 0
+    blanks: tuple[Blanks, ...] = ()
     worst_case: float | None = None
     unclipped: float | None = None
     repeated: str | None = None

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from stopwise.pipeline.stages.checks.warnings import MAY_WITHHOLD, withholding
+from stopwise.pipeline.views.wording.blanks import blanks_advice, blanks_seen
 from stopwise.pipeline.views.wording.monitors import worded
 from stopwise.pipeline.views.wording.numbers import count, number, three_figures
 from stopwise.pipeline.views.wording.question import Question, Result
@@ -201,7 +202,11 @@ def _refusals(question: Question, result: Result) -> tuple[str, str]:
         seen += f". At their worst, the {_what(question)} would be {worst}."
     else:
         seen += ", so the rest may mislead." if result.n else "."
-    advice = ["The dead letters say why."] if max(result.lost, missing) > absent else []
+    without_letters = absent + sum(each.lost for each in result.blanks)
+    advice = ["The dead letters say why."] if max(result.lost, missing) > without_letters else []
+    if result.blanks:
+        seen += f" {blanks_seen(result.blanks)}"
+        advice.append(blanks_advice(result.blanks))
     if absent:
         advice.append("Give the field a `default`, so that every unit has a value.")
     elif result.refused and not question.conditions:
