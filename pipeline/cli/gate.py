@@ -28,7 +28,7 @@ _QUIET = 10  # seconds between two lines of progress, at least
     "monitors",
     metavar="NAME",
     multiple=True,
-    help="Repeat it for several: all must clear.",
+    help="A monitor, or a [guardrails.NAME] group. Repeat it for several: all must clear.",
 )
 @key_option
 @click.option("--experiment", "-e", metavar="NAME", help="Promote when it has an arm to ship.")

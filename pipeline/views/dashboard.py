@@ -189,7 +189,8 @@ class App:
     def _judge(self, request: Request, hook: _Hook | None = None) -> Answer:
         metadata = (hook and hook.metadata) or {}
         with self._board.lock:
-            gate = parse_gate(self._board, [*request.args.items(multi=True), *metadata.items()])
+            parameters = [*request.args.items(multi=True), *metadata.items()]
+            gate = parse_gate(self._board, parameters, self._guardrails)
         if hook and hook.checksum:
             gate = gate._replace(rollout=Rollout(f"{hook.namespace}/{hook.name}", hook.checksum))
         return judge_rollout(self._board, gate, self._starts, time.time(), request.path.endswith("/start"))

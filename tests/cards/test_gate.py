@@ -10,7 +10,7 @@ from stopwise.pipeline.views.dashboard import App
 from stopwise.pipeline.views.gates.judge import judge, parse_gate
 from stopwise.pipeline.views.gates.request import InvalidRequest
 from tests.cards.made import NOW, at, experiment, metric, record
-from tests.dashboard.support import Feed, requests, served
+from tests.dashboard.support import ERRORS, Feed, requests, served
 
 
 def fed(found, feed=None):
@@ -154,3 +154,19 @@ def test_the_command_and_the_hooks_answer_over_http(cli, monkeypatch):
         Client(app).post(f"/api/flagger/{x}", json=hook).status_code for x in ("start", "promote", "rollback")
     ]
     assert statuses == [200, 200, 412]
+
+
+def test_a_group_stands_for_all_its_monitors():
+    feed = Feed(ERRORS + ERRORS.replace("errors", "slow").replace("failed", "slow"))
+    feed.send(requests("v2", 500, slow=True))
+    groups = dict.fromkeys(["release", "errors"], ("errors", "slow"))
+    client = Client(App(feed.board, "shop", guardrails=groups))
+
+    def asked(name):
+        return client.get(f"/api/gate?monitor={name}&key.version=v2").json
+
+    for name in ("release", "release,errors", "guardrails.errors"):
+        assert asked(name)["verdict"] == "rollback"
+        assert [check["monitor"] for check in asked(name)["checks"]][-1] == "slow"
+    assert {check["monitor"] for check in asked("errors")["checks"]} == {"errors"}
+    assert "'release'" in asked("relase")["error"]

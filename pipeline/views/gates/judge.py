@@ -10,7 +10,14 @@ from stopwise.pipeline.stages.keys import LONGEST_KEY
 from stopwise.pipeline.views.board.board import Board, Panel
 from stopwise.pipeline.views.board.readings import readings
 from stopwise.pipeline.views.gates.experiment import EXPERIMENT_MAX_AGE, Asked, rule
-from stopwise.pipeline.views.gates.request import InvalidRequest, Rollout, find_monitors, keys_of, parse_key
+from stopwise.pipeline.views.gates.request import (
+    Groups,
+    InvalidRequest,
+    Rollout,
+    find_monitors,
+    keys_of,
+    parse_key,
+)
 from stopwise.pipeline.views.verdicts.release import ONLY_OBJECTIONS, Verdict, findings
 from stopwise.pipeline.views.wording.numbers import duration
 from stopwise.pipeline.views.wording.warnings import arm_sizes, explain
@@ -44,12 +51,12 @@ class Gate(NamedTuple):
     experiment: Asked | None = None
 
 
-def parse_gate(board: Board, parameters: list[tuple[str, str]]) -> Gate:
+def parse_gate(board: Board, parameters: list[tuple[str, str]], groups: Groups | None = None) -> Gate:
     """From `monitor` (repeated, or a list with commas), `key.FIELD`, and the rest of _PARAMETERS."""
     fields, given = parse_key(parameters, _PARAMETERS), dict(parameters)
     named = [value for name, value in parameters if name == "monitor"]
     asked = _parse_experiment(parameters)
-    monitors = find_monitors(board.monitors, named) if named or not asked else []
+    monitors = find_monitors(board.monitors, named, groups) if named or not asked else []
     for question in (board.panels[monitor.name].question for monitor in monitors):
         if not question.limited:
             raise InvalidRequest(

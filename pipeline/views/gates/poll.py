@@ -33,7 +33,7 @@ def ask_kafka(config: Config, parameters: list[tuple[str, str]], starting: bool)
     from stopwise.pipeline.views.gates.rollouts import judge_rollout
     from stopwise.pipeline.views.gates.topic import StoredStarts
 
-    gate = parse_gate(Board(config.monitors), parameters)
+    gate = parse_gate(Board(config.monitors), parameters, config.guardrails)
     board = Board([monitor for monitor in config.monitors if monitor.name in gate.keys])
     started = time.monotonic()
     with closing(StoredStarts(config.kafka)) as starts:

@@ -8,6 +8,8 @@ import msgspec
 from stopwise.operators.core import suggest
 from stopwise.pipeline.config.monitor import Monitor
 
+Groups = Mapping[str, tuple[str, ...]]  # the monitors of each [guardrails.NAME]
+
 _LONGEST_ROLLOUT = 500
 
 
@@ -38,9 +40,16 @@ def parse_key(parameters: Iterable[tuple[str, str]], others: Iterable[str]) -> d
     return fields
 
 
-def find_monitors(monitors: Iterable[Monitor], given: Iterable[str]) -> list[Monitor]:
-    """Each of `given` is a name, or a list of them with commas."""
-    known = {monitor.name: monitor for monitor in monitors}
+def find_monitors(
+    monitors: Iterable[Monitor], given: Iterable[str], groups: Groups | None = None
+) -> list[Monitor]:
+    """Each of `given` is the name of a monitor or a group, or a list of such names with commas.
+
+    A name that both have means the monitor. `guardrails.NAME` then names the group.
+    """
+    by_name, groups = {monitor.name: monitor for monitor in monitors}, groups or {}
+    known = {**groups, **{f"guardrails.{name}": members for name, members in groups.items()}}
+    known |= {name: (name,) for name in by_name}
     lists = ([value] if value in known else value.split(",") for value in given)
     names = [name if name in known else name.strip() for own in lists for name in own if name.strip()]
     if not names:
@@ -49,7 +58,7 @@ def find_monitors(monitors: Iterable[Monitor], given: Iterable[str]) -> list[Mon
     for name in names:
         if name not in known:
             raise InvalidRequest(f"there is no monitor {name[:200]!r}; {suggest(name[:200], known)}")
-    return [known[name] for name in names]
+    return [by_name[member] for name in names for member in known[name]]
 
 
 def keys_of(monitors: Collection[Monitor], fields: Mapping[str, str]) -> dict[str, tuple[str, ...]]:
