@@ -59,6 +59,12 @@ def test_a_webhook_gets_each_decision_with_a_text_and_only_when_asked(run, webho
     assert SECRET not in caplog.text
 
 
+def test_it_says_how_many_decisions_went_to_whom(run, webhook):
+    receiver = f'webhook = "{webhook.address}"\nmonitors = ["page"]'
+    assert "Delivered 2 decisions to notify.team." in run(receiver, OUTAGE + CALM, "--notify").stderr
+    assert "Delivered 0 decisions to notify.team." in run(receiver, CALM, "--notify").stderr
+
+
 def test_a_key_stays_text(run, webhook):
     key = "<!channel> &\n<http://x|y>"
     run(f'webhook = "{webhook.address}"\nmonitors = ["page"]', OUTAGE, "--notify", service=key)

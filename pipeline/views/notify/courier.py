@@ -16,6 +16,7 @@ from stopwise.pipeline.config.notify import Receiver
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views.notify.messages import Alertmanager, Webhook
+from stopwise.pipeline.views.wording.numbers import count
 from stopwise.pipeline.views.wording.question import Question
 
 RENEW_SECONDS = 60.0  # as Prometheus does, since an Alertmanager forgets its alerts when it restarts
@@ -51,6 +52,7 @@ class Courier:
         logging.getLogger("httpx2").setLevel(logging.WARNING)  # below that it logs the whole address
         self._client = httpx2.Client(timeout=_TIMEOUT, headers={"Content-Type": "application/json"})
         self._lock = threading.Lock()  # so that no renewal overtakes the end of its alert
+        self._delivered = 0
         self.stop = threading.Event()
         self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
 
@@ -84,8 +86,12 @@ class Courier:
                 raise Undelivered(f"{self.name}: {failure.cause}")
             with self._lock:
                 message = self._messages.refreshed(message, datetime.now(UTC))
+        self._delivered += message is not None
         if told:
             self._say(f"{self.name}: delivered")
+
+    def report(self) -> None:
+        self._say(f"Delivered {count(self._delivered, 'decision')} to {self.name}.")
 
     def renew(self) -> None:
         with self._lock:

@@ -32,3 +32,4 @@ class Notifier(Observer):
     def finished(self, outcome: Outcome) -> None:
         for courier in self._couriers:
             courier.renew()
+            courier.report()
