@@ -86,6 +86,8 @@ def test_the_summary_gives_each_verdict_and_a_table_to_paste_that_works(shop):
 def test_one_experiment_is_shown_alone_and_in_full(shop):
     brief, full = shop.summary("e.jsonl"), shop.summary("e.jsonl", "-e", "checkout")
     assert (full.count("country: "), full.count("  first "), "unseen" in full) == (16, 6, False)
+    hint = "To see every metric by segment, add --experiment checkout."
+    assert (brief.count("To see every metric"), hint in brief, hint in full) == (1, True, False)
     assert (brief.count("country: "), brief.count("  first ")) == (12, 0)
     assert {each["experiment"] for each in shop.records("e.jsonl", "-e", "checkout")} == {"checkout"}
     assert "'checkout'" in shop.error("e.jsonl", "-e", "chekout")

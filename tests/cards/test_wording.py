@@ -11,12 +11,12 @@ from stopwise.pipeline.stages import records
 from stopwise.pipeline.views.board.experiments import Experiments
 from stopwise.pipeline.views.notify.messages import Alertmanager, Webhook
 from stopwise.pipeline.views.terminal.scorecards import experiment_parts
-from stopwise.pipeline.views.verdicts.checks import checks
+from stopwise.pipeline.views.verdicts.checks import checks, remarks
 from stopwise.pipeline.views.verdicts.experiment import overall
 from stopwise.pipeline.views.verdicts.rows import metric_rows
 from stopwise.pipeline.views.verdicts.scorecard import ArmCounts, Unlisted
 from stopwise.pipeline.views.verdicts.unlisted import table_to_paste
-from tests.cards.made import NOW, decoded, experiment, metric, record
+from tests.cards.made import NOW, at, decoded, experiment, metric, record
 
 
 @pytest.mark.parametrize(
@@ -146,3 +146,13 @@ def test_an_arms_new_verdict_ends_the_alert_of_its_last():
     assert sent("ship") == [("ship", True)]
     assert sent("stop") == [("ship", False), ("stop", True)]
     assert receiver.renewal(now) is None
+
+
+def test_a_lift_that_is_not_the_ratio_of_the_means_says_why():
+    plain, adjusted = record("ship"), record("ship", metrics=[metric(adjusted=True)])
+    ramped = adjusted | {"phases": [*adjusted["phases"], {"start": at(NOW), "split": {"a": 0.9, "b": 0.1}}]}
+    assert remarks(decoded([plain])) == []
+    assert remarks(decoded([adjusted]))[0].endswith("the lift allows for the covariate.")
+    (remark,) = remarks(decoded([ramped]))
+    assert remark.startswith("Dividing the means does not give the lift. The means pool all phases")
+    assert remark in Webhook({}).decided(ramped | {"type": "verdict"}, datetime.now(UTC))["text"]

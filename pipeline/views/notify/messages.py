@@ -10,6 +10,7 @@ from typing import Any
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views.terminal.text import ascii_signs, safe, shorten, without_controls
+from stopwise.pipeline.views.verdicts.checks import why_lift_differs
 from stopwise.pipeline.views.verdicts.experiment import arm_label
 from stopwise.pipeline.views.verdicts.rows import metric_rows
 from stopwise.pipeline.views.verdicts.scorecard import Scorecard, read_experiment_record
@@ -54,6 +55,8 @@ def _verdict_text(card: Scorecard) -> str:
         for row in metric_rows(card)
         if row.role.startswith("goal") and row.interval != UNKNOWN
     ]
+    if goals and any(metric.adjusted and metric.role.startswith("goal") for metric in card.metrics):
+        goals.append(why_lift_differs(card))
     users = [f"{count(card.n, 'user')} counted."] if card.n else []
     return " ".join([f"[{arm_label(card)}] {card.experiment}, arm {card.arm}: {card.reason}", *goals, *users])
 

@@ -1,6 +1,7 @@
 """Experiments in the summary of a run: what to do, and then the figures behind it."""
 
 import math
+import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Literal
@@ -78,6 +79,9 @@ def _experiment(verdict: Overall, cards: list[Scorecard], width: int, detail: De
     if len(splits := phases(cards[0])) > 1:
         notes += [line for at, split in splits for line in wrap(f"From {at}: {split}.", "  ", "  ")]
     notes += [line for remark in remarks(cards) for line in wrap(ascii_signs(remark), "  ", "  ")]
+    if detail == "usual" and any(_hides_segments(row) for card in cards for row in metric_rows(card)):
+        option = f"--experiment {shlex.quote(verdict.name)}"
+        notes += wrap(f"To see every metric by segment, add {option}.", "  ", "  ")
     yield from ["", *notes] if notes else []
 
 
@@ -115,14 +119,22 @@ def _metric(metric: MetricRow, detail: Detail) -> Iterator[Row]:
     if detail != "all":  # the longest look stands in until windows close
         harmful = [each for each in early if each.tone == "bad" and metric.tone != "bad"]
         early = harmful[-1:] or ([] if metric.users else early[-1:])
-    segments = [each for each in metric.segments if each.users]
-    if detail != "all":
-        usual = detail == "usual" and role == "goal" and metric.finding != "withheld"
-        largest = sorted(segments, key=lambda each: -each.users)[:_MOST_SEGMENTS] if usual else []
-        telling = {"good", "bad"}.difference([metric.tone])
-        segments = [each for each in segments if each in largest or each.tone in telling]
-    for each in (*early, *segments):
+    for each in (*early, *_segments(metric, detail)):
         yield _row(f"  {shorten(safe(each.name), _LONGEST_NAME)}", each)
+
+
+def _segments(metric: MetricRow, detail: Detail) -> list[MetricRow]:
+    segments = [each for each in metric.segments if each.users]
+    if detail == "all":
+        return segments
+    usual = detail == "usual" and metric.role.partition(",")[0] == "goal" and metric.finding != "withheld"
+    largest = sorted(segments, key=lambda each: -each.users)[:_MOST_SEGMENTS] if usual else []
+    telling = {"good", "bad"}.difference([metric.tone])
+    return [each for each in segments if each in largest or each.tone in telling]
+
+
+def _hides_segments(metric: MetricRow) -> bool:
+    return len(_segments(metric, "usual")) < len(_segments(metric, "all"))
 
 
 def _row(name: str, row: MetricRow) -> Row:

@@ -142,4 +142,15 @@ def _remarks(cards: Sequence[Scorecard]) -> Iterator[str]:
     if clipped := list({metric.name: None for metric in metrics if metric.clipped}):
         yield f"Some values of {listed(clipped)} were cut off at `bounds`."
     if any(metric.adjusted and metric.n for metric in metrics):
-        yield "The lifts allow for any phases or covariate. The means are plain averages."
+        yield why_lift_differs(cards[0])
+
+
+def why_lift_differs(card: Scorecard) -> str:
+    """From the ratio of the arms' means, for an adjusted metric."""
+    opening = "Dividing the means does not give the lift."
+    if len(card.phases) > 1:
+        return (
+            f"{opening} The means pool all phases, so each arm's leans to the days when its share was "
+            "largest. The lift compares the arms within each phase, and allows for any covariate."
+        )
+    return f"{opening} The means are plain averages, and the lift allows for the covariate."
