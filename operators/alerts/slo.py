@@ -15,8 +15,7 @@ empty. A second bucket, which drains at a few times the incident's own rate, pag
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import msgspec
 import numpy as np
@@ -36,21 +35,24 @@ _CALM_MINUTES, _CALM_ERRORS = 20.0, 14.0
 _MOST_PATIENCE = 16.0
 _PAGE_HOURS = 6.0
 _DAY, _DAYS = 86400.0, 30
+_MINUTE, _MINUTES = 60.0, 60
 
 # Parameters. The last three are in periods.
 _BUDGET, _LEAST_DEPTH, _DEPTH, _CALM, _MEMORY = range(5)
 
 # The body. _PATIENCE multiplies the calm, and doubles with each relapse. _ENDED is _COUNT at the latest
-# recovery. The next two are averages per period over about an hour. _PAGED_RATE is the share of errors
-# that caused the latest page, and fades, so that an outage which comes and goes does not page each time.
+# recovery. _RECENT_REQUESTS is a fading average per period, over about an hour. _PAGED_RATE is the share of
+# errors that caused the latest page, and fades, so that an outage which comes and goes pages seldom.
 _COUNT, _FIRING, _ALARMS, _OPENED_BY, _LEVEL, _WORSE_LEVEL, _PATIENCE, _ENDED = range(8)
-_RECENT_ERRORS, _RECENT_REQUESTS, _PAGED_RATE, _DUE = range(8, 12)
-# The number of periods, the end of the latest, and the depth that holds during it.
-_PERIODS, _TIME, _FULL, _STRETCHES = range(12, 16)
+_RECENT_REQUESTS, _PAGED_RATE, _DUE = range(8, 11)
+# The number of periods, the ends of the first and the latest, and the depth that holds during the latest.
+_PERIODS, _FIRST_TIME, _TIME, _FULL, _STRETCHES = range(11, 16)
 # Then four stretches that reach to now: since the latest change; since the latest page; since the bucket was
-# last empty or, in an incident, full; and since the second bucket was empty. Last, two sums for each day.
+# last empty or, in an incident, full; and since the second bucket was empty.
 _START, _ERRORS, _REQUESTS, _STRETCH = range(4)
-_CHANGE, _PAGE, _RUN, _WORSE_RUN, _HISTORY = range(_STRETCHES, _STRETCHES + 5 * _STRETCH, _STRETCH)
+_CHANGE, _PAGE, _RUN, _WORSE_RUN, _BY_DAY = range(_STRETCHES, _STRETCHES + 5 * _STRETCH, _STRETCH)
+# Last, two rings of errors and requests: for each of the last days, and for each of the last minutes.
+_BY_MINUTE = _BY_DAY + 2 * _DAYS
 
 
 @kernel
@@ -81,28 +83,26 @@ def _begin(s: Floats, stretch: int) -> None:
 
 
 @kernel
-def _add_to_history(s: Floats, errors: float, requests: float, time: float) -> None:
-    day, today = np.ceil(time / _DAY), np.ceil(s[_TIME] / _DAY)  # a period bears the time of its end
-    for passed in range(int(min(max(day - today, 0), _DAYS))):
-        at = _HISTORY + 2 * int((day - passed) % _DAYS)
+def _add_to_ring(s: Floats, ring: int, slots: int, seconds: float, x: Floats) -> None:
+    own, latest = np.ceil(x[2] / seconds), np.ceil(s[_TIME] / seconds)  # a period bears the time of its end
+    for passed in range(int(min(max(own - latest, 0), slots))):
+        at = ring + 2 * int((own - passed) % slots)
         s[at] = s[at + 1] = 0.0
-    if day > today - _DAYS or s[_COUNT] == 0:
-        at = _HISTORY + 2 * int(day % _DAYS)
-        s[at] += errors
-        s[at + 1] += requests
+    if own > latest - slots or s[_COUNT] == 0:
+        at = ring + 2 * int(own % slots)
+        s[at] += x[0]
+        s[at + 1] += max(x[0], x[1])
 
 
 @kernel
-def _add_to_recent(p: Floats, s: Floats, errors: float, requests: float, time: float) -> None:
+def _add_to_recent(p: Floats, s: Floats, requests: float, time: float) -> None:
     """A period may come as several rows, such as one for each of a service's hosts."""
     if time > s[_TIME] or s[_COUNT] == 0:
         s[_PERIODS], s[_TIME], s[_FULL] = s[_PERIODS] + 1, time, _depth(p, s)
         kept = 1 - 1 / min(s[_PERIODS], p[_MEMORY])
-        s[_RECENT_ERRORS] *= kept
         s[_RECENT_REQUESTS] *= kept
         s[_PAGED_RATE] *= 1 - 1 / (_PAGE_HOURS * p[_MEMORY])
     share = 1 / min(s[_PERIODS], p[_MEMORY])
-    s[_RECENT_ERRORS] += share * errors
     s[_RECENT_REQUESTS] += share * requests
     if s[_PERIODS] == 1:
         s[_FULL] = _depth(p, s)
@@ -111,8 +111,10 @@ def _add_to_recent(p: Floats, s: Floats, errors: float, requests: float, time: f
 @kernel
 def _update(p: Floats, s: Floats, x: Floats) -> int:
     errors, requests = x[0], max(x[0], x[1])  # two counters are read at slightly different moments
-    _add_to_history(s, errors, requests, x[2])
-    _add_to_recent(p, s, errors, requests, x[2])
+    _add_to_ring(s, _BY_DAY, _DAYS, _DAY, x)
+    _add_to_ring(s, _BY_MINUTE, _MINUTES, _MINUTE, x)
+    s[_FIRST_TIME] = min(s[_FIRST_TIME], x[2]) if s[_COUNT] else x[2]
+    _add_to_recent(p, s, requests, x[2])
     depth = s[_FULL]
     if s[_LEVEL] == 0:
         _begin(s, _RUN)
@@ -125,7 +127,7 @@ def _update(p: Floats, s: Floats, x: Floats) -> int:
     s[_LEVEL] = max(s[_LEVEL] + errors - DRAIN * p[_BUDGET] * requests, 0.0)
 
     s[_COUNT] += 1.0
-    for stretch in range(_CHANGE, _HISTORY, _STRETCH):
+    for stretch in range(_CHANGE, _BY_DAY, _STRETCH):
         s[stretch + _ERRORS] += errors
         s[stretch + _REQUESTS] += requests
 
@@ -163,8 +165,9 @@ class ErrorBudget(Operator):
     each inside one period, if traffic is so high that a burst is under a tenth of what it takes to page.
 
     Decisions are as for `ChangeDetector`, and `estimate` is the share of errors since `change_began`.
-    Readings add `burn_rate`, the share over about the last hour as a multiple of the budget, and
-    `budget_left`, the part of the last 30 days' budget that is not spent.
+    Readings add `burn_rate`, the share in the periods that ended in the last hour as a multiple of the
+    budget, and `budget_left`, the part of the last 30 days' budget that is not spent. A young key's figures
+    cover less, so `burn_seconds` and `budget_seconds` give their spans.
 
     Parameters
     ----------
@@ -194,7 +197,7 @@ class ErrorBudget(Operator):
 
     inputs: ClassVar[tuple[str, ...]] = ("value", "count", "time")
     kernels = Kernels(_update, alarm=_decision_due)
-    state_size = _HISTORY + 2 * _DAYS
+    state_size = _BY_MINUTE + 2 * _MINUTES
 
     def problems(self) -> Problems:
         if not 1 - 1 / DRAIN < self.objective <= 1 - 1e-12:
@@ -207,12 +210,6 @@ class ErrorBudget(Operator):
             false_alarm_every=self._run_length,
             assuming="if errors are independent or come in small bursts",
         )
-
-    def notes(self, record: Mapping[str, Any]) -> Iterator[str]:
-        burn, left = record.get("burn_rate"), record.get("budget_left")
-        if burn is not None and left is not None:
-            budget = f"{left:.0%} of it is left" if left >= 0 else f"it is spent {1 - left:,.1f} times over"
-            yield f"the last hour burnt the budget at {burn:,.1f}x; over 30 days, {budget}"
 
     @property
     def _budget(self) -> float:
@@ -258,11 +255,18 @@ class ErrorBudget(Operator):
             progress=float(np.clip(1 - filled if s[_FIRING] else filled, 0, 1)),
             false_alarm_every=self._run_length,
         )
-        reading.details["burn_rate"] = self._burn(s[_RECENT_ERRORS], s[_RECENT_REQUESTS])
-        reading.details["budget_left"] = 1 - self._burn(s[_HISTORY::2].sum(), s[_HISTORY + 1 :: 2].sum())
+        age = float(s[_TIME] - s[_FIRST_TIME] + self.period) if s[_COUNT] else 0.0
+        hour = _MINUTES * _MINUTE
+        if self.period > _MINUTE:  # whole periods count, so these can reach back further
+            hour = math.ceil(hour / self.period) * self.period
+        reading.details["burn_rate"] = self._burn(s[_BY_MINUTE:])
+        reading.details["burn_seconds"] = min(age, hour)
+        reading.details["budget_left"] = 1 - self._burn(s[_BY_DAY:_BY_MINUTE])
+        reading.details["budget_seconds"] = min(age, _DAYS * _DAY)
         return [reading]
 
-    def _burn(self, errors: float, requests: float) -> float:
+    def _burn(self, ring: Floats) -> float:
+        errors, requests = ring[::2].sum(), ring[1::2].sum()
         return float(errors / requests / self._budget) if requests else math.nan
 
     def decide(self, state: State) -> list[Decision]:

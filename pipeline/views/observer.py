@@ -26,6 +26,8 @@ class LastDecision(msgspec.Struct, array_like=True):
     lower: float | None = None  # the interval that the limits refer to, at that moment
     upper: float | None = None
     withheld: bool = False  # at that moment
+    incident: str | None = None
+    began: str | None = None  # of an alarm: when its incident most likely did
 
     @classmethod
     def of(cls, record: Record) -> "LastDecision":
@@ -43,6 +45,8 @@ class LastDecision(msgspec.Struct, array_like=True):
             lower,
             upper,
             not record["trustworthy"],
+            record.get("incident"),
+            record.get("change_began_at") if record["type"] == "rejection" else None,
         )
 
 

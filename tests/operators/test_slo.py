@@ -76,6 +76,19 @@ def test_burn_rate_is_of_the_last_hour_and_the_budget_of_the_last_30_days():
     assert (after[31]["burn_rate"], after[31]["budget_left"]) == pytest.approx((3, 0.9))
 
 
+@pytest.mark.parametrize(
+    ("period", "periods", "in_the_hour"),
+    [(60, 300, 60), (60, 25, 25), (10, 600, 360), (420, 50, 9), (7200, 400, 1)],
+)
+def test_burn_rate_is_the_plain_share_of_its_span_and_forgets_an_earlier_outage(period, periods, in_the_hour):
+    errors = np.random.default_rng(4).poisson(0.5, periods)
+    errors[: periods - in_the_hour] = 500
+    details = run(errors, 1000, period=period)[0].read()[0].details
+    assert details["burn_rate"] == pytest.approx(errors[-in_the_hour:].mean())
+    assert details["burn_seconds"] == in_the_hour * period
+    assert details["budget_seconds"] == min(periods * period, 30 * 86_400)
+
+
 def test_the_length_of_the_periods_hardly_changes_when_it_pages():
     minutes = [run(np.full(2000, 10 * k), 1000 * k, period=60 * k)[1][0].reading.n * k for k in (0.25, 1, 5)]
     assert minutes == pytest.approx([119] * 3, abs=1)

@@ -12,6 +12,7 @@ from stopwise.pipeline.cli import main
 from stopwise.pipeline.config.load import ConfigError, parse_config
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.views.board.api import _recent_averages
+from stopwise.pipeline.views.terminal.tail import describe
 from stopwise.pipeline.views.wording.question import Question, decode_result
 from tests.shared import shared_file
 
@@ -110,7 +111,39 @@ def test_an_slo_pages_for_a_small_service_within_two_hours_and_dates_the_cause(r
     assert page["burn_rate"] > 10
     assert page["id"] == page["incident"] == recovery["incident"]
     assert update["budget_left"] == pytest.approx(1 - errors.sum() / 10.99)
-    assert "times over" in run(config, "table", **minutes(errors, 10))
+    text = run(config, "table", **minutes(errors, 10))
+    spent = f"the budget for the 18 hours so far is spent {errors.sum() / 10.99:.1f} times over"
+    assert f"the last hour burnt the budget at 0.0x; {spent}" in text
+    start, end = (each["change_began_at"][:-1].replace("T", " ") for each in (page, recovery))
+    assert f"the incident began about {start} UTC the recovery began about {end} UTC" in text
+    assert "the average is since then" in text
+    assert describe(json.dumps(update).encode()).endswith(f"averaged since the recovery began, {end} UTC")
+
+
+def test_an_incident_that_gets_worse_keeps_its_start(run):
+    errors = np.repeat([0, 5, 1000], [100, 990, 5])
+    text = run(ON_MINUTES + 'kind = "slo"\nobjective = 0.999', "table", **minutes(errors, 1000))
+    assert "the incident began about 2025-03-03 01:40:00 UTC" in text
+    assert "the latest change began about 2025-03-03 18:10:00 UTC" in text
+
+
+def test_tail_gives_the_lift_where_the_limit_is_on_the_lift():
+    update = {"type": "cleared", "monitor": "m", "key": {}, "component": "b", "n": 9, "status": "cleared"}
+    update |= {
+        "estimate": 3,
+        "lower": -21,
+        "upper": 27,
+        "lift": 0.02,
+        "lift_lower": -0.14,
+        "lift_upper": 0.18,
+    }
+    lines = [
+        describe(records.encode(update | {"relative": each, "direction": "below"})) for each in (True, False)
+    ]
+    assert [line.partition("n=9  ")[2] for line in lines] == [
+        "lift +2% (-14% to +18%)  below the limit",
+        "3 (-21 to 27)  below the limit",
+    ]
 
 
 def test_a_key_says_that_it_is_learning_and_then_alarms_against_its_own_past(run):

@@ -275,6 +275,8 @@ class Run:
         for old in verdicts:
             if (old.component, old.type) == (new.component, new.type):
                 new.times += old.times
+                if new.incident == old.incident:  # a further alarm, since it got worse
+                    new.began = old.began
                 verdicts.remove(old)
                 break
         verdicts.append(new)

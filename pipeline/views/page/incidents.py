@@ -26,6 +26,7 @@ from stopwise.pipeline.views.page.parts import (
     time_cell,
 )
 from stopwise.pipeline.views.page.scene import Scene
+from stopwise.pipeline.views.wording.budgets import budget_span, burn_span
 from stopwise.pipeline.views.wording.monitors import quantity
 from stopwise.pipeline.views.wording.numbers import UNKNOWN, count, duration, moment, number
 from stopwise.pipeline.views.wording.question import Question, Result
@@ -232,13 +233,15 @@ def _budget(scene: Scene, entry: Entry) -> View:
     left, rate = result.budget_left or 0.0, result.burn_rate
     badge = Badge("Cannot be trusted", "warning") if entry.status == "flagged" else budget_badge(left)
     allowed = number(entry.question.first_limits[0], "share")
-    burning = "" if rate is None else f" In the last hour, failures came at {rate:,.1f} times that rate."
+    text = f"This is the budget for {budget_span(result.budget_seconds)}. The objective lets {allowed} fail."
+    if rate is not None:
+        text += f" In {burn_span(result.burn_seconds)}, failures came at {rate:,.1f} times that rate."
     return {
         "link": key_link("monitor", monitor.name, entry.fields),
         "name": key_name(entry.fields) or monitor.name,
         "about": monitor.name if entry.key else "",
         "badge": badge,
         "left": max(left, 0.0),
-        "text": f"The objective lets {allowed} fail.{burning}",
+        "text": text,
         "stale": scene.stale(entry),
     }

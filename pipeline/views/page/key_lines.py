@@ -4,6 +4,7 @@ from stopwise.pipeline.views.board import api
 from stopwise.pipeline.views.board.keys import Entry, Series
 from stopwise.pipeline.views.page.parts import Badge, Cell, Gauge, Line, Tone
 from stopwise.pipeline.views.wording import results as wording
+from stopwise.pipeline.views.wording.budgets import budget_span
 from stopwise.pipeline.views.wording.numbers import UNKNOWN, count, moment, number
 from stopwise.pipeline.views.wording.question import Question, Result
 from stopwise.pipeline.views.wording.warnings import doubts_the_past, overriding, title, withheld_by
@@ -104,8 +105,12 @@ def figure(question: Question, result: Result) -> Cell | None:
     if not result.n or (question.compares and result.component is None):
         return None
     if result.budget_left is not None:
-        return Cell(budget_badge(result.budget_left).label, "error budget")
+        return Cell(
+            budget_badge(result.budget_left).label, f"budget for {budget_span(result.budget_seconds)}"
+        )
     estimate, lower, upper = wording.figures(question, result)
+    if result.change_began:
+        return Cell(estimate, f"average since the {wording.latest_change(result)}")
     if not question.has_interval:
         return Cell(estimate, "average" if question.alarms else "lift in the mean")
     limits = question.limits(result.component)

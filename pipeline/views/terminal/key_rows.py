@@ -119,8 +119,12 @@ def _row(question: Question, result: Result, decisions: list[LastDecision]) -> R
 def _notes(question: Question, result: Result, decisions: list[LastDecision]) -> Iterator[str]:
     if not result.n and result.open:
         yield wording.waiting(question, result)
+    starts = [datetime.fromisoformat(each.began) for each in decisions if each.began]
+    yield from (f"the incident began about {moment(at)}" for at in starts if at != result.change_began_at)
     if result.change_began:
-        yield f"the latest change began {wording.began(question, result)}"
+        what = "latest change" if starts and result.status == "rejected" else wording.latest_change(result)
+        what = "incident" if result.change_began_at in starts else what
+        yield f"the {what} began {wording.began(question, result)}; the average is since then"
     if not (result.trustworthy and question.has_interval):
         return
     if question.relative and result.estimate is not None:

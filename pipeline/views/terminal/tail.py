@@ -18,7 +18,7 @@ from stopwise.pipeline.views.verdicts.scorecard import Scorecard, Unlisted, read
 from stopwise.pipeline.views.verdicts.unlisted import seen
 from stopwise.pipeline.views.wording.numbers import UNKNOWN, moment, three_figures
 from stopwise.pipeline.views.wording.question import Result, decode_result
-from stopwise.pipeline.views.wording.results import span
+from stopwise.pipeline.views.wording.results import latest_change, span
 from stopwise.pipeline.views.wording.warnings import title
 
 log = logging.getLogger("stopwise")
@@ -95,14 +95,24 @@ def _dead_letter(record: Record) -> str:
     return f"{'dead letter':11}  {monitor}{record['detail']} ({record['reason']}), from {place}"
 
 
+def _figure(result: Result) -> str:
+    """The one that the limits refer to."""
+    if result.baseline is not None:
+        return f"{three_figures(result.estimate, None, None, 'lift')[0]} from its baseline"
+    if result.relative:
+        name, values = "lift ", (result.lift, result.lift_lower, result.lift_upper)
+    else:
+        name, values = "", (result.estimate, result.lower, result.upper)
+    estimate, *ends = three_figures(*values, "lift" if result.relative else "plain")
+    bounded = result.trustworthy and values[1:] != (None, None)
+    return name + (f"{estimate} ({span(*ends)})" if bounded else estimate)
+
+
 def _reading(result: Result) -> str:
     names = [result.monitor, *(f"{field}={text}" for field, text in result.key.items())]
     names += [] if result.component is None else [result.component]
-    estimate, *ends = three_figures(result.estimate, result.lower, result.upper, "plain")
     parts = [f"n={result.n:,}", *([] if result.open is None else [f"open={result.open:,}"])]
-    if result.estimate is not None:
-        bounded = result.trustworthy and (result.lower, result.upper) != (None, None)
-        parts.append(ascii_signs(f"{estimate} ({span(*ends)})" if bounded else estimate))
+    parts += [ascii_signs(_figure(result))] if result.estimate is not None else []
     warnings = ", ".join(title(code).lower() for code in result.warnings)
     if not result.trustworthy:
         parts.append(f"DO NOT TRUST: {warnings or 'broken split'}")
@@ -114,6 +124,7 @@ def _reading(result: Result) -> str:
         parts += [f"WARNING: {warnings}"] if warnings else []
     parts += ["expired"] if result.expired else []
     parts += [f"at {moment(result.time)}"] if result.time else []
-    parts += [f"since {moment(result.change_began_at)}"] if result.change_began_at else []
+    if result.change_began_at:
+        parts.append(f"averaged since the {latest_change(result)} began, {moment(result.change_began_at)}")
     kind = result.type if result.type == "update" else result.type.upper()
     return "  ".join([f"{kind:11}", " ".join(names), *parts])

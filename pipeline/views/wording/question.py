@@ -9,6 +9,7 @@ import msgspec
 from stopwise.operators.core import Direction, Status, Table
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.views.wording.blanks import Blanks
+from stopwise.pipeline.views.wording.budgets import budget_note
 from stopwise.pipeline.views.wording.numbers import Unit
 
 Limits = tuple[float | None, float | None]  # reject above, reject below
@@ -47,6 +48,7 @@ class Result(msgspec.Struct, gc=False):
     drift: bool = False
     trustworthy: bool = True
     leads: bool = False
+    relative: bool = False
     lift: float | None = None
     lift_lower: float | None = None
     lift_upper: float | None = None
@@ -54,8 +56,11 @@ class Result(msgspec.Struct, gc=False):
     alarms: int = 0
     incident: str | None = None
     rebased: bool = False
+    baseline: float | None = None
     burn_rate: float | None = None
+    burn_seconds: float = 0.0
     budget_left: float | None = None
+    budget_seconds: float = 0.0
     averaged: float | None = None
     learning: bool = False
     rows: int | None = None
@@ -111,7 +116,9 @@ class Question:
         """What there is to say about a record, given as JSON, besides its figures."""
         fields = msgspec.json.decode(record)
         ramp = ["the arms' shares moved, so the effect is measured within short blocks of time"]
-        return [*self.monitor.method.notes(fields), *(ramp if "pooled" in fields else ())]
+        notes = [*self.monitor.method.notes(fields), *(ramp if "pooled" in fields else ())]
+        budget = [fields.get(name) for name in ("burn_rate", "burn_seconds", "budget_left", "budget_seconds")]
+        return notes if None in budget else [*notes, budget_note(*budget)]
 
     @cached_property
     def declared(self) -> list[str | None]:

@@ -134,6 +134,11 @@ def waiting(question: Question, result: Result) -> str:
     return f"No {question.noun} has been counted yet."
 
 
+def latest_change(result: Result) -> str:
+    """What `change_began` is the start of."""
+    return "recovery" if result.status == "cleared" else "change"
+
+
 def began(question: Question, result: Result) -> str:
     place = f"near {question.noun} {result.change_began:,}"
     return f"about {moment(result.change_began_at)}, {place}" if result.change_began_at else place
@@ -158,8 +163,8 @@ def standing(question: Question, result: Result) -> str:
         if result.estimate is None:
             return ""
         if result.change_began:
-            what = "recovery" if result.status == "cleared" else "change"
-            return f"The {what} began {began(question, result)}. Since then the average is {estimate}."
+            when = began(question, result)
+            return f"The {latest_change(result)} began {when}. Since then the average is {estimate}."
         return f"The average so far is {estimate}."
     what = "lift" if question.relative else "difference" if question.compares else "value"
     if question.is_distance(result.component):

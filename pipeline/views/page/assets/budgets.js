@@ -5,7 +5,7 @@ import { Badge, Section, Stale } from "./parts.js";
 import { html } from "./preact.js";
 
 const BUDGET_HINT =
-  "The failures that an objective (SLO) allows over 30 days, and how many of them are left.";
+  "The failures that an objective (SLO) allows over up to 30 days, and how many of them are left.";
 
 export function Budgets({ budgets, more }) {
   const budget = ({ link, name, about, badge, left, text, stale }) => html`
