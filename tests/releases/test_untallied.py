@@ -20,4 +20,4 @@ def test_open_units_go_on_and_count_later_blanks():
     spent, age = pipeline.results()
     assert (age["n"], age["estimate"]) == (USERS, pytest.approx(30))
     assert [arm["mean"] for arm in spent["arms"].values()] == pytest.approx([3.3, 3])
-    assert spent["blanks"] == [{"field": "spent", "value": "total", "arm": "b", "lost": 30}]
+    assert spent["blanks"] == {"spent": {"value": "total", "arm": "b", "lost": 30}}

@@ -145,7 +145,7 @@ def one_arm_drops_its_amounts():
 
     events = shop(1000, orders)
     dropped = sum(each.get("total", 0) is None for each in events)
-    blanks = [{"field": "revenue", "value": "total", "arm": "new", "lost": dropped}]
+    blanks = {"revenue": {"value": "total", "arm": "new", "lost": dropped}}
     return ORDER_VALUE, events, withheld("many_refused", status="rejected", blanks=blanks, lost=dropped)
 
 

@@ -104,7 +104,7 @@ def test_a_blank_that_its_field_would_not_have_taken_does_not_count(setting):
 def test_a_mean_counts_the_units_that_it_skips_as_absent():
     config = VISITORS.replace('"sum"', '"mean"') + 'arms = ["new"]\nvalue = "revenue"\nbounds = [0, 60]'
     (update,) = play(config, dropping("new"))[1]
-    assert (update["warnings"], update["blanks"][0]["arm"]) == (["many_refused"], "new")
+    assert (update["warnings"], update["blanks"]["revenue"]["arm"]) == (["many_refused"], "new")
 
 
 def test_tallies_outlast_a_field_that_is_added():

@@ -33,9 +33,12 @@ class Excess(NamedTuple):
     events: int
     weight: float  # how many units' values they could have been
 
-    @property
-    def record(self) -> Record:
-        return {"field": self.field.name, "value": self.field.value, "arm": self.arm, "lost": self.events}
+
+def by_field(found: Sequence[Excess]) -> Record:
+    """A record's `blanks`."""
+    return {
+        each.field.name: {"value": each.field.value, "arm": each.arm, "lost": each.events} for each in found
+    }
 
 
 @kernel

@@ -13,7 +13,7 @@ from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.config.monitor import DEFAULT_MAX_REFUSED, Monitor
 from stopwise.pipeline.stages import tallies
 from stopwise.pipeline.stages.checks import hidden, warnings
-from stopwise.pipeline.stages.checks.blanks import Excess
+from stopwise.pipeline.stages.checks.blanks import Excess, by_field
 from stopwise.pipeline.stages.checks.blanks_by_arm import BlanksByArm
 from stopwise.pipeline.stages.checks.blocks import Blocks, Pair
 from stopwise.pipeline.stages.checks.bursts import Bursts
@@ -119,7 +119,7 @@ class Checks:
         if (findings or record["refused"]) and (self._alarms or record.get("leads")):
             found |= self._from_hidden(record, row, tally, state)
         if blanks:
-            record["blanks"] = [each.record for each in blanks]
+            record["blanks"] = by_field(blanks)
         if found or record["warnings"]:
             for fields in found.values():
                 record |= fields or {}

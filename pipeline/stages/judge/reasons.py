@@ -123,7 +123,7 @@ class _Words:
         if "many_refused" in warnings:
             names = _listed(warnings["many_refused"])
             for name in warnings["many_refused"]:
-                for each in self._metrics[name].get("blanks", ()):
+                for each in self._metrics[name].get("blanks", {}).values():
                     cause = f"events lack `{each['value']}` more often in {each['arm']}"
                     return f"{cause}, which could change {names}"
             if not self._standing.claims or not card["lost"]:

@@ -8,6 +8,7 @@ import numpy as np
 from stopwise.operators import e_bh
 from stopwise.operators.contrasts import Figures, cap_of, counts, log_evidence
 from stopwise.operators.core import Floats
+from stopwise.pipeline.stages.checks.blanks import by_field
 from stopwise.pipeline.stages.judge import layout as at
 from stopwise.pipeline.stages.judge.definition import Measure
 from stopwise.pipeline.stages.judge.flaws import excess_blanks, flaws_of, losses_of
@@ -65,7 +66,7 @@ def _blanks(pair: Pair) -> Record:
     looks = range(pair.state.definition.looks(pair.metric))
     by_look = (excess_blanks(pair.state, pair.arm, pair.metric, look) for look in looks)
     found = max(by_look, key=lambda excesses: sum(each.events for each in excesses))
-    return {"blanks": [each.record for each in found]} if found else {}
+    return {"blanks": by_field(found)} if found else {}
 
 
 def _figures(figures: Figures) -> Record:

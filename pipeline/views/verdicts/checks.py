@@ -76,7 +76,7 @@ def _failure(code: str, card: Scorecard, cards: Sequence[Scorecard]) -> tuple[st
         seen += f": {listed(by_arm)}." if by_arm else "."
         worst = [_would_be(m, m.worst_case) for m in metrics if m.worst_case is not None]
         seen += f" At their worst, {listed(worst)}." if worst else ""
-        if blanks := [each for metric in metrics for each in metric.blanks]:
+        if blanks := {field: each for metric in metrics for field, each in metric.blanks.items()}:
             return f"{seen} {blanks_seen(blanks)}", blanks_advice(blanks)
         return seen, (
             "The dead letters say why. If events came late, raise `lateness` under [input]. If a user with "

@@ -202,7 +202,7 @@ def _refusals(question: Question, result: Result) -> tuple[str, str]:
         seen += f". At their worst, the {_what(question)} would be {worst}."
     else:
         seen += ", so the rest may mislead." if result.n else "."
-    without_letters = absent + sum(each.lost for each in result.blanks)
+    without_letters = absent + sum(each.lost for each in result.blanks.values())
     advice = ["The dead letters say why."] if max(result.lost, missing) > without_letters else []
     if result.blanks:
         seen += f" {blanks_seen(result.blanks)}"
