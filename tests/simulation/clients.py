@@ -7,7 +7,7 @@ from greenlet import getcurrent
 from kafka import errors
 
 from stopwise.pipeline import broker
-from stopwise.pipeline.broker import OffsetLost, Partition, Unavailable
+from stopwise.pipeline.broker import BrokerGone, OffsetLost, Partition, Unavailable
 from stopwise.pipeline.broker.client import USUAL_SIZES, Closing, PartitionedMessages, PartitionRecords
 from stopwise.pipeline.broker.cluster import Topic
 from stopwise.pipeline.hosts.distributed.environment import Environment
@@ -308,4 +308,5 @@ class Writer(broker.Writer):
 
     def _fail_at(self, moment):
         if self._network.reach(moment, self._topics):
-            raise Unavailable(f"the connection broke when the commit was {moment}")
+            failure = BrokerGone if moment in ("delivered", "offsets added") else Unavailable
+            raise failure(f"the connection broke when the commit was {moment}")
