@@ -1,3 +1,4 @@
+import gc
 from contextlib import ExitStack
 
 import pytest
@@ -63,3 +64,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if _SERVER_FIXTURES.intersection(item.fixturenames):
             item.add_marker("server")
+
+
+def pytest_collection_finish():
+    """Otherwise the collector walks through thousands of tests and all of numba, again and again."""
+    gc.freeze()
+    gc.set_threshold(100_000)
