@@ -4,7 +4,7 @@ from benchmarks.tables import row
 from tests.spoilt import experiments, trial
 from tests.spoilt.protections import PROTECTIONS, run_without
 
-RUNS, EXPERIMENT_RUNS = 2048, 832
+RUNS, EXPERIMENT_RUNS = 2176, 896
 
 
 def share(hits, runs):

@@ -231,6 +231,11 @@ class _Reader(client.Reader):
         self._topics: list[str] = []
 
     def assign(self, offsets: Mapping[Partition, int]) -> None:
+        if self._unreadable:  # errors that followed it would outlive the assignment, where records do not
+            with _translated():
+                self._consumer.unassign()
+                while self._consumer.consume(_CHUNK, 0.2):
+                    pass
         self._known, self.paused, self._unreadable = dict(offsets), frozenset(), None
         self._topics = sorted({where.topic for where in offsets})
         with _translated():
