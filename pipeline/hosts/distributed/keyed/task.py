@@ -43,7 +43,7 @@ _KEY_BYTES = 128
 
 class KeyedTask(ShardTask[KeyedShard]):
     step_records = 2000
-    step_seconds = 0.25  # each step is a transaction, and rows have waited for a window already
+    step_seconds = 0.1  # each step is a transaction, so it takes in all that route has just committed
 
     def __init__(self, stage: type[KeyedStage], shared: Shared) -> None:
         super().__init__(stage.name, shared, stage.name, stage.snapshots)
