@@ -51,7 +51,7 @@ test-with-servers: servers collect
 	$(BIN)/pytest -q -n 4 -m server --ignore tests/faults
 
 test-without-servers: collect
-	nice $(BIN)/pytest -q -n 2 -m 'not server' --ignore tests/faults --timeout 600
+	nice $(BIN)/pytest -q -n 2 -m 'not server and not soak' --ignore tests/faults --timeout 600
 
 # Python compiles each module here once, which every test process would else do at the same time.
 collect: setup-dev
@@ -59,7 +59,7 @@ collect: setup-dev
 
 # The tests that need no broker, Prometheus or browser, less the longest.
 quick: setup-dev
-	$(BIN)/pytest -n 2 -m 'not server and not slow'
+	$(BIN)/pytest -n 2 -m 'not server and not slow and not soak'
 
 # The oldest versions that pyproject.toml allows, in an environment of their own, on tests that use each one.
 LOWEST := build/lowest
@@ -127,6 +127,7 @@ simulate: setup-dev
 	@exec $(BIN)/python -m tests.simulation $(SIMULATE)
 
 soak: setup-dev
+	$(BIN)/pytest -q -m soak
 	@exec $(BIN)/python -m tests.faults $(SOAK)
 
 PORT ?= 9092

@@ -56,6 +56,7 @@ _SERVER_FIXTURES = {"broker", "own_broker", "browser", "prometheus_installed", "
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "server: needs Kafka, Prometheus or a browser; set from its fixtures")
+    config.addinivalue_line("markers", "soak: a long trial without a protection, which only `make soak` runs")
     config.addinivalue_line("markers", "slow: left out of `make quick` for its length")
 
 

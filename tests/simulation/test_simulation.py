@@ -120,6 +120,7 @@ def replay_by_the_latest_definitions(patch):
     patch(SnapshotFold, "open_shards", ahead_of_the_log)
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize(
     ("kind", "sabotage", "problem"),
     [
@@ -142,6 +143,7 @@ def test_it_fails_without_a_protection(monkeypatch, kind, sabotage, problem):
     assert any(problem in problems(seed) for seed in range(30))
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize(
     ("host", "sabotage"), [("serve", no_reach), ("faust", replay_by_the_latest_definitions)]
 )
@@ -150,6 +152,7 @@ def test_a_change_of_configuration_fails_without_a_protection(monkeypatch, host,
     assert any(AppliedTrial(host, seed, 8, CHANGES).run().problems for seed in range(1, 30))
 
 
+@pytest.mark.soak
 def test_serve_needs_no_marks_while_its_transactions_are_whole(monkeypatch):
     """So it is the sabotage of the transactions that fails the trials above."""
     no_high_water_marks(monkeypatch.setattr)
