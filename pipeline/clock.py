@@ -19,6 +19,10 @@ def iso(moment: int) -> str:
     return f"{np.datetime64(moment // size, unit)!s}Z"  # type: ignore[call-overload]
 
 
+def iso_if_known(moment: float | None) -> str | None:
+    return iso(int(moment)) if moment is not None and NEVER < moment < FOREVER else None
+
+
 class Thread(Protocol):
     def join(self, timeout: float | None = None) -> None: ...
 

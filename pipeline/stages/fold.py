@@ -11,7 +11,7 @@ import numpy as np
 
 from stopwise.operators import Decision, Reading, StateError
 from stopwise.operators.core import Fault, Floats, Ints, Label, Table
-from stopwise.pipeline.clock import NEVER, iso
+from stopwise.pipeline.clock import NEVER, iso_if_known
 from stopwise.pipeline.config.load import Folded
 from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.stages import records
@@ -142,7 +142,9 @@ class Keys:
     def _add_times(self, record: Record, row: int, tally: list[int], decided: Decided | None) -> None:
         if "arms" in record and self.tallies.arms:
             times = dict(zip(self.table.state(row).labels, tally[ARMS:], strict=False))
-            record["arms"] = {name: arm | {"time": _iso(times[name])} for name, arm in record["arms"].items()}
+            record["arms"] = {
+                name: arm | {"time": iso_if_known(times[name])} for name, arm in record["arms"].items()
+            }
         if self._exposures:
             self._exposures.add_to(record, row)
         if "change_began" in record:
@@ -151,7 +153,7 @@ class Keys:
                 began = self.tallies.landmark_time(row, record["change_began"] - 1)
             source = self.monitor.source
             length = 0 if source is None or source.is_units else source.window or 0  # a period bears its end
-            record["change_began_at"] = _iso(NEVER if began is None else began - length)
+            record["change_began_at"] = iso_if_known(NEVER if began is None else began - length)
 
     def _lookup(self, keys: list[str]) -> Ints:
         return np.fromiter(map(self.rows.get, keys, repeat(-1)), np.int64, len(keys))
@@ -350,10 +352,6 @@ def compile_fold(monitor: Monitor) -> None:
 def _no_reading(n: int, **details: Any) -> Reading:
     unknown = dict.fromkeys(("estimate", "lower", "upper", "p_value", "log_e_value", "alpha"), math.nan)
     return Reading(component=None, n=n, status="undecided", details=details, **unknown)
-
-
-def _iso(time: int) -> str | None:
-    return iso(time) if time > NEVER else None
 
 
 def parse_state_key(state_key: bytes) -> tuple[str, int, str]:

@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 
-from stopwise.pipeline.clock import FOREVER, NEVER, iso
+from stopwise.pipeline.clock import iso_if_known
 from stopwise.pipeline.config.portfolio import EXPERIMENTS
 from stopwise.pipeline.stages.judge import layout as at
 from stopwise.pipeline.stages.judge.definition import Table
@@ -36,12 +36,13 @@ def scorecard(state: State, arm: int) -> Record:
         "control": definition.arms[0],
         "verdict": standing.verdict,
         "reason": "",
-        "decided_at": None if standing.verdict == "continue" else _iso(standing.since),
-        "decision": decision and {"verdict": decision.verdict, "time": _iso(decision.time), "n": decision.n},
+        "decided_at": None if standing.verdict == "continue" else iso_if_known(standing.since),
+        "decision": decision
+        and {"verdict": decision.verdict, "time": iso_if_known(decision.time), "n": decision.n},
         "n": closed_units(state, arm),
-        "time": _iso(state.time),
-        "started_at": _iso(state.whole[at.STARTED]),
-        "end": _iso(definition.end),
+        "time": iso_if_known(state.time),
+        "started_at": iso_if_known(state.whole[at.STARTED]),
+        "end": iso_if_known(definition.end),
         "ended": bool(state.whole[at.ENDED]),
         "window": table.seconds(0) or None,
         "days_left": days_left(state, arm),
@@ -51,7 +52,7 @@ def scorecard(state: State, arm: int) -> Record:
         "checks": {code: code not in warnings for code in (*CHECKS, *warnings)},
         "arms": {definition.arms[place]: _arm(state, table, arm, place) for place in (0, arm)},
         "phases": [
-            {"start": _iso(each.start), "split": definition.split(each)} for each in definition.phases
+            {"start": iso_if_known(each.start), "split": definition.split(each)} for each in definition.phases
         ],
         "changed_arm": float(users[:, at.CHANGED].sum() / max(users[:, at.ENTERED].sum(), 1)),
         "not_in_split": _strangers(state, table),
@@ -82,8 +83,8 @@ def unlisted(state: State) -> Record:
     arms = max(found, key=lambda counts: sum(counts.values()), default={})
     return heading("unlisted_experiment", state.name) | {
         "n": sum(arms.values()),
-        "time": _iso(state.time),
-        "started_at": _iso(state.whole[at.STARTED]),
+        "time": iso_if_known(state.time),
+        "started_at": iso_if_known(state.whole[at.STARTED]),
         "arms": {name: {"n": count} for name, count in arms.items()},
         "warnings": [],
         "trustworthy": True,
@@ -99,7 +100,7 @@ def _arm(state: State, table: Table, arm: int, place: int) -> Record:
         "open": int(max(users[at.ENTERED] - users[at.CLOSED] + users[at.WAITING], 0)),
         "crossed": int(users[at.CROSSED]),
         "lost": int(max((each[at.LOST] for each in lost), default=0)),
-        "exposed_at": _iso(users[at.EXPOSED_AT]),
+        "exposed_at": iso_if_known(users[at.EXPOSED_AT]),
     }
 
 
@@ -137,11 +138,7 @@ def _broken_split(state: State, table: Table) -> Record:
     split, counts = definition.split(definition.phases[phase]), state.split_counts(table)[phase]
     return {
         "phase": phase,
-        "time": _iso(tests[phase, at.BROKE_AT]),
+        "time": iso_if_known(tests[phase, at.BROKE_AT]),
         "counts": {arm: counts[definition.arms.index(arm)] for arm in split},
         "split": split,
     }
-
-
-def _iso(time: float | None) -> str | None:
-    return iso(int(time)) if time is not None and NEVER < time < FOREVER else None

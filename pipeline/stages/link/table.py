@@ -12,6 +12,7 @@ from stopwise.operators.core import Ints, kernel
 from stopwise.pipeline.clock import NEVER, SECOND
 from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.stages.batch import NOTICE, OPENED, STRAY
+from stopwise.pipeline.stages.gather.slots import home as slots_home
 
 MOST_IDS = 8  # of one person: their home, and those that were used last
 
@@ -31,12 +32,6 @@ class Targets(NamedTuple):
     entries: Ints
     ids: Ints
     no_room: Mask  # by entry: it goes nowhere, since its person could not be remembered
-
-
-@kernel
-def _start(person: int, size: int) -> int:
-    """By the top bits, as the low ones choose the shard."""
-    return ((person >> 32) & 0xFFFFFFFF) * size >> 32
 
 
 @kernel
@@ -70,7 +65,7 @@ def _follow(
 
         if person:
             # Find the person's links, which end at `free`.
-            free, top = _start(person, size), 0
+            free, top = slots_home(person, size), 0
             while slots[free, _WORD]:
                 if slots[free, _PERSON] == person and slots[free, _WORD] % _RANKS != _FORGOTTEN:
                     seen, rank = divmod(slots[free, _WORD], _RANKS)
@@ -130,7 +125,7 @@ def _follow(
 @kernel
 def _insert(links: Ints, slots: Ints) -> None:
     for i in range(len(links)):
-        k = _start(links[i, _PERSON], len(slots))
+        k = slots_home(links[i, _PERSON], len(slots))
         while slots[k, _WORD]:
             k = k + 1 if k + 1 < len(slots) else 0
         for column in range(slots.shape[1]):

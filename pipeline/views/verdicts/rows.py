@@ -5,6 +5,7 @@ from typing import Literal
 
 import msgspec
 
+from stopwise.pipeline.views.verdicts.experiment import HARMFUL
 from stopwise.pipeline.views.verdicts.scorecard import Figures, MetricResult, Scorecard
 from stopwise.pipeline.views.wording.numbers import (
     UNKNOWN,
@@ -57,7 +58,7 @@ def metric_rows(card: Scorecard) -> list[MetricRow]:
 
 def withheld(card: Scorecard, metric: MetricResult) -> bool:
     """A harm that survives the flaw's worst case is still shown, since it is the reason to stop."""
-    if card.verdict in ("stop", "early_harm") and metric.role != "watch":
+    if card.verdict in HARMFUL and metric.role != "watch":
         return False
     return not (card.trustworthy and metric.trustworthy)
 
