@@ -6,6 +6,7 @@ import threading
 import pytest
 from confluent_kafka import Producer
 from kafka.errors import KafkaTimeoutError
+from prometheus_client import CollectorRegistry
 
 from stopwise.pipeline.broker import Cluster, Partition, Refused, Unavailable
 from stopwise.pipeline.broker.deadline import within
@@ -13,6 +14,7 @@ from stopwise.pipeline.clock import SYSTEM_CLOCK
 from stopwise.pipeline.config.kafka import KafkaSettings
 from stopwise.pipeline.formats.decoder import Decoder
 from stopwise.pipeline.hosts.distributed import task, worker
+from stopwise.pipeline.hosts.distributed.skipping import LostOffsets
 from stopwise.pipeline.hosts.distributed.stalls import StallDetector
 from tests.kafka.site import ERRORS, requests, until
 
@@ -68,6 +70,13 @@ def test_a_damaged_batch_stops_the_worker_until_it_is_skipped(local_site, local_
     running = site.start(client=client_name, skip_records=[f"{site.input}[0]@10"])
     site.await_total(20)
     assert running.worker._registry.get_sample_value("stopwise_lost_offsets_total") == 1
+
+
+def test_a_place_that_is_skipped_again_after_a_restart_counts_once():
+    lost = LostOffsets(registry := CollectorRegistry())
+    for partition, offset in [(0, 10), (0, 10), (1, 10), (0, 30)]:
+        lost.note(Partition("events", partition), offset)
+    assert registry.get_sample_value("stopwise_lost_offsets_total") == 3
 
 
 def test_records_that_break_a_stage_are_named_and_can_be_skipped(site, monkeypatch):

@@ -3,9 +3,24 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from prometheus_client import CollectorRegistry, Counter
 
 from stopwise.pipeline.broker import Messages, Partition, Refused, Unavailable
 from stopwise.pipeline.config.kafka import KafkaSettings
+
+
+class LostOffsets:
+    """Counts the places at which input was skipped."""
+
+    def __init__(self, registry: CollectorRegistry) -> None:
+        self._places: set[tuple[Partition, int]] = set()
+        self._counter = Counter("stopwise_lost_offsets", "Times that input was skipped.", registry=registry)
+
+    def note(self, where: Partition, offset: int) -> None:
+        """A task that starts over comes by the same place again, which loses nothing more."""
+        if (where, offset) not in self._places:
+            self._places.add((where, offset))
+            self._counter.inc()
 
 
 def stopped_by(where: Partition, offset: int, problem: object, skipping: str = "it") -> Refused:

@@ -28,7 +28,7 @@ from stopwise.pipeline.config.kafka import KafkaSettings
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.hosts.distributed.meta import Meta, client_id
 from stopwise.pipeline.hosts.distributed.outbox import Outbox
-from stopwise.pipeline.hosts.distributed.skipping import stopped_by
+from stopwise.pipeline.hosts.distributed.skipping import LostOffsets, stopped_by
 from stopwise.pipeline.hosts.distributed.stalls import StallDetector
 from stopwise.pipeline.stages.topology import ROUTE
 from stopwise.pipeline.views.metrics import Metrics
@@ -60,7 +60,7 @@ class Shared:
     sizes: Sizes
     metrics: Metrics
     restarts: Counter
-    lost_offsets: Counter
+    lost_offsets: LostOffsets
     meta: type[Meta]
     outbox: type[Outbox]
     settle: Callable[[Cluster, str], None]  # see `Worker.settle`
@@ -231,7 +231,7 @@ class Task(ABC):
             log.warning(
                 "%s: skipping offsets %d to %d, which cannot be read", error.where, batch[0], batch[-1]
             )
-            self.shared.lost_offsets.inc()
+            self.shared.lost_offsets.note(error.where, batch[0])
             paused = self.reader.paused
             self.reader.assign(self.reader.positions() | {error.where: batch.stop})
             self.reader.pause(paused)

@@ -32,6 +32,7 @@ from stopwise.pipeline.hosts.distributed.metrics import lag, time_metrics
 from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.preflight import require_compatible, require_runnable
 from stopwise.pipeline.hosts.distributed.sizes import record_bytes
+from stopwise.pipeline.hosts.distributed.skipping import LostOffsets
 from stopwise.pipeline.hosts.distributed.task import Latest, Shared, Task, log
 from stopwise.pipeline.stages.compiling import compile_stages
 from stopwise.pipeline.stages.fold import Fold, compile_fold
@@ -71,11 +72,7 @@ class Worker(Collector):
             ["stage"],
             registry=registry,
         )
-        self._lost_offsets = Counter(
-            "stopwise_lost_offsets",
-            "Times that input deleted before it was read was skipped.",
-            registry=registry,
-        )
+        self._lost_offsets = LostOffsets(registry)
         up = Gauge("stopwise_broker_up", "1 while Kafka answers.", registry=registry)
         up.set_function(self._broker_up)
         registry.register(self)

@@ -195,7 +195,7 @@ class RouteTask(Router):
             if not problem and offset > ends[where]:
                 problem = f"it ends at offset {ends[where]}, but was read up to {offset}"
             if problem:
-                self._lost(where, problem)
+                self._lost(where, offset, problem)
                 if offset > ends[where]:  # or fold would take the new events for repeats
                     self._truncations[where] += 1
                 same_topic = not copy or copy["topic_id"] == self._topic_ids[where.topic]
@@ -203,8 +203,8 @@ class RouteTask(Router):
             offsets[where] = offset
         return offsets
 
-    def _lost(self, where: Partition, problem: str) -> None:
+    def _lost(self, where: Partition, offset: int, problem: str) -> None:
         if self.settings.lost_offsets == "stop":
             raise Refused(f'{where}: {problem}. To go on without those events, set `lost_offsets = "skip"`')
         log.warning("%s: %s; going on without those events", where, problem)
-        self.shared.lost_offsets.inc()
+        self.shared.lost_offsets.note(where, offset)

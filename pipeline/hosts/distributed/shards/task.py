@@ -127,7 +127,7 @@ class ShardTask(Task, Generic[AnyShard]):
         if offset not in self.settings.skipped(*where):
             raise stopped_by(where, offset, error, "its events") from None
         log.warning("%s: skipping offset %d: %s", where, offset, error)
-        self.shared.lost_offsets.inc()
+        self.shared.lost_offsets.note(where, offset)
 
     def _trim(self) -> None:
         """Only we can know when the records of a shuffle topic are spent, so it has no retention."""
