@@ -16,7 +16,7 @@ from stopwise.pipeline.columns.strings import hash_ids, to_strings
 from stopwise.pipeline.config.load import load_config
 from stopwise.pipeline.hosts.distributed.compiling import compile_transport
 from stopwise.pipeline.stages.compiling import compile_stages
-from stopwise.pipeline.stages.fold import compile_fold
+from stopwise.pipeline.stages.monitor_keys import compile_fold
 from stopwise.pipeline.stages.repeats.seen import SLOT_BYTES, Seen
 
 EVENTS = 1000  # enough to pass the sample sizes below which a method reports nothing

@@ -144,8 +144,10 @@ class ConfidenceSequence(Operator):
         return np.asarray((self._status_columns(rows) != UNDECIDED).any(axis=1))
 
     def _log_e_value(self, state: State, c: int, above: float | None, below: float | None) -> float:
-        tests = [(limit, side) for limit, side in ((above, ABOVE), (below, BELOW)) if limit is not None]
-        return max((self._evidence(state, c, float(limit), side) for limit, side in tests), default=math.nan)
+        if above is None:
+            return math.nan if below is None else self._evidence(state, c, float(below), BELOW)
+        log_e = self._evidence(state, c, float(above), ABOVE)
+        return log_e if below is None else max(log_e, self._evidence(state, c, float(below), BELOW))
 
     def key_evidence(self, state: State) -> float:
         """The largest log e-value of the components, each weighted by its share of alpha."""

@@ -18,7 +18,9 @@ def join_key(parts: Sequence[str]) -> str:
 
 def key_fields(paths: Sequence[str], key: str) -> dict[str, str]:
     """The `key` object of a record."""
-    return dict(zip(paths, [key] if len(paths) < 2 else _split(key), strict=False))
+    if len(paths) == 1:
+        return {paths[0]: key}
+    return dict(zip(paths, _split(key), strict=False)) if paths else {}
 
 
 def require_keys(paths: Sequence[str], keys: Sequence[str]) -> None:

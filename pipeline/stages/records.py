@@ -131,4 +131,4 @@ def flatten(record: Mapping[str, Any], prefix: str = "") -> Record:
 
 def topic_key(record: Record) -> bytes:
     """The key under which a compacted topic keeps the latest update."""
-    return encode({name: record[name] for name in ("monitor", "key", "component")})
+    return encode({"monitor": record["monitor"], "key": record["key"], "component": record["component"]})

@@ -8,7 +8,7 @@ import numpy as np
 from stopwise.operators.core import Ints
 from stopwise.pipeline.clock import Clock
 from stopwise.pipeline.stages.batch import Batch
-from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import Applied, Record
 
 _MOST_KEYS = 32  # in a batch that is traced

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 from stopwise.operators import ConfidenceSequence, e_bh
-from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.views.wording.numbers import count, number
 from stopwise.pipeline.views.wording.question import Question, Result
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from stopwise.pipeline.clock import FOREVER
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.stages.batch import Batch
-from stopwise.pipeline.stages.fold import Fold, Keys
+from stopwise.pipeline.stages.fold import Fold
 from stopwise.pipeline.stages.keys import key_fields
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import Record, encode
 from stopwise.pipeline.views.board.board import Board
 from stopwise.pipeline.views.observer import Observer, Outcome

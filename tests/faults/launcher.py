@@ -18,8 +18,8 @@ from stopwise.pipeline.broker.confluent import ConfluentClient
 from stopwise.pipeline.broker.kafka_python.client import KafkaPythonClient
 from stopwise.pipeline.hosts.distributed.keyed import task as gather
 from stopwise.pipeline.hosts.distributed.worker import Worker
-from stopwise.pipeline.stages.fold import Keys
 from stopwise.pipeline.stages.gather.table import Gather
+from stopwise.pipeline.stages.monitor_keys import Keys
 
 
 class Trap(NamedTuple):

@@ -6,7 +6,7 @@ from stopwise.pipeline.broker.kafka_python.record_batch import parse_batches
 from stopwise.pipeline.config.load import parse_config
 from stopwise.pipeline.hosts.distributed.compiling import compile_transport
 from stopwise.pipeline.stages.compiling import compile_stages
-from stopwise.pipeline.stages.fold import compile_fold
+from stopwise.pipeline.stages.monitor_keys import compile_fold
 from tests.faults import timed_verifier, verifier
 
 for module in (

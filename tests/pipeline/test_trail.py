@@ -7,7 +7,7 @@ import pytest
 from stopwise.pipeline.clock import SYSTEM_CLOCK
 from stopwise.pipeline.config.load import parse_config
 from stopwise.pipeline.stages import trail
-from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.monitor_keys import Keys
 from tests.kafka.site import ERRORS, requests
 from tests.pipeline.driver import routed
 

@@ -1,8 +1,9 @@
 """All that one step wants written, before it is committed."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
+from functools import cache
 
 import msgspec
 
@@ -22,18 +23,18 @@ class Outbox(ABC):
         self._shuffle_key = msgspec.json.encode(log_ids) if log_ids else None
         self.room = sizes.batch - FRAMING_BYTES - len(self._shuffle_key or b"")
         self._state_room = sizes.state - FRAMING_BYTES
-        self._counts: Counter[str] = Counter()
+        self._counts: defaultdict[str, int] = defaultdict(int)
         self.shards = settings.shards
         self.offsets: dict[Partition, Committed] = {}
         self.notable: list[Record] = []  # decisions and dead letters
-        self._topic = settings.topic
+        self._topic = cache(settings.topic)
         self._messages: list[Message] = []
 
     def __bool__(self) -> bool:
         return bool(self._messages or self.offsets)
 
     def __len__(self) -> int:
-        return self._counts.total()
+        return sum(self._counts.values())
 
     def count(self, role: str) -> int:
         return self._counts[role]

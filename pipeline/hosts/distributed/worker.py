@@ -35,7 +35,8 @@ from stopwise.pipeline.hosts.distributed.sizes import record_bytes
 from stopwise.pipeline.hosts.distributed.skipping import LostOffsets
 from stopwise.pipeline.hosts.distributed.task import Latest, Shared, Task, log
 from stopwise.pipeline.stages.compiling import compile_stages
-from stopwise.pipeline.stages.fold import Fold, compile_fold
+from stopwise.pipeline.stages.fold import Fold
+from stopwise.pipeline.stages.monitor_keys import compile_fold
 from stopwise.pipeline.views.metrics import Metrics
 
 _PROBE_SECONDS = 2

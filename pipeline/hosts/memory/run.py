@@ -17,10 +17,11 @@ from stopwise.pipeline.hosts.memory.stages import Ready, Stages
 from stopwise.pipeline.hosts.memory.timeline import Tail, Timeline
 from stopwise.pipeline.stages.batch import Batch, reset
 from stopwise.pipeline.stages.delays import SilenceWatch
-from stopwise.pipeline.stages.fold import Fold, Keys
+from stopwise.pipeline.stages.fold import Fold
 from stopwise.pipeline.stages.gather.rows import Rows, row_letter
 from stopwise.pipeline.stages.keys import join_key
 from stopwise.pipeline.stages.lookout import Lookout
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import Record, Refusal
 from stopwise.pipeline.stages.repeats.marks import mark_events
 from stopwise.pipeline.stages.route import event_times, route

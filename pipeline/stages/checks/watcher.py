@@ -39,7 +39,8 @@ class Watcher(ABC):
             self.rows = grown
 
     def of(self, row: int) -> Floats:
-        self.cover(row + 1)
+        if row >= len(self.rows):
+            self.cover(row + 1)
         own: Floats = self.rows[row]
         return own
 

@@ -10,7 +10,8 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from stopwise.pipeline.stages.checks.warnings import MAY_WITHHOLD
-from stopwise.pipeline.stages.fold import Fold, Keys
+from stopwise.pipeline.stages.fold import Fold
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views.metrics.experiments import experiment_metrics
 from stopwise.pipeline.views.terminal.text import without_controls

@@ -16,8 +16,8 @@ import numpy as np
 from stopwise.operators.core import Ints
 from stopwise.pipeline.stages import records
 from stopwise.pipeline.stages.batch import Batch
-from stopwise.pipeline.stages.fold import Keys
 from stopwise.pipeline.stages.keys import join_key, key_fields
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.views import across
 from stopwise.pipeline.views.board.history import History

@@ -14,8 +14,8 @@ from stopwise.pipeline.config.monitor import Monitor
 from stopwise.pipeline.config.portfolio import Experiments
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.stages.batch import ABSENT, CLIPPED, Batch
-from stopwise.pipeline.stages.fold import Keys
 from stopwise.pipeline.stages.gather.rows import Rows
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import Record, encode
 from stopwise.pipeline.stages.route import route
 from stopwise.pipeline.views.observer import Observer, Outcome

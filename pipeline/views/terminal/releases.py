@@ -7,8 +7,8 @@ from itertools import chain, islice
 
 from msgspec.structs import replace
 
-from stopwise.pipeline.stages.fold import Keys
 from stopwise.pipeline.stages.keys import key_fields
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import encode
 from stopwise.pipeline.views.observer import LastDecision, Outcome
 from stopwise.pipeline.views.terminal.text import shorten, wrap

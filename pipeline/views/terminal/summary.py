@@ -10,7 +10,7 @@ import numpy as np
 from stopwise.pipeline.clock import FOREVER, iso
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.stages.checks.warnings import MAY_WITHHOLD
-from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import Record, encode
 from stopwise.pipeline.views import across
 from stopwise.pipeline.views.observer import LastDecision, Observer, Outcome

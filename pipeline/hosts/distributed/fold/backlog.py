@@ -9,7 +9,7 @@ from itertools import repeat
 from stopwise.pipeline.clock import Clock
 from stopwise.pipeline.hosts.distributed.shuffle.batches import Origin
 from stopwise.pipeline.stages.batch import Batch
-from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.monitor_keys import Keys
 
 _LIVE = 15  # seconds for which an event is not yet old
 

@@ -9,7 +9,7 @@ from stopwise.pipeline.hosts.distributed.fold.shard import AT_ONCE, FoldShard
 from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.shards.task import chunks
 from stopwise.pipeline.hosts.distributed.task import Task
-from stopwise.pipeline.stages.fold import Keys
+from stopwise.pipeline.stages.monitor_keys import Keys
 
 KEPT_SECONDS = 7 * 86_400
 

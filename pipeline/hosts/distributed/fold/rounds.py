@@ -11,7 +11,8 @@ from itertools import compress
 import numpy as np
 
 from stopwise.operators.core import Ints
-from stopwise.pipeline.stages.fold import Kept, Keys
+from stopwise.pipeline.stages.fold import Kept
+from stopwise.pipeline.stages.monitor_keys import Keys
 
 _FEW_KEYS = 200  # of a worker, which every sweep reports
 _FULL_EVERY = 10  # sweeps

@@ -29,8 +29,9 @@ from stopwise.pipeline.hosts.distributed.shuffle import batches as shuffle
 from stopwise.pipeline.hosts.distributed.shuffle.notices import Definitions, Notice, Table
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import JUDGE, Owner, WatermarkUpdate
 from stopwise.pipeline.stages.batch import Batch, key_indices
-from stopwise.pipeline.stages.fold import Fold, Kept, Keys
+from stopwise.pipeline.stages.fold import Fold, Kept
 from stopwise.pipeline.stages.judge.judge import Judge
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.records import Record
 from stopwise.pipeline.stages.shards import shards_of_keys
 from stopwise.pipeline.stages.trail import Allowance, Trail

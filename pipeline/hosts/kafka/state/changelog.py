@@ -35,7 +35,8 @@ from stopwise.pipeline.hosts.distributed.shuffle.batches import Shuffled
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import Owner
 from stopwise.pipeline.hosts.kafka.state.journal import KEY_PREFIX, Journal
 from stopwise.pipeline.stages.batch import Batch, key_indices
-from stopwise.pipeline.stages.fold import Kept, Keys, parse_state_key
+from stopwise.pipeline.stages.fold import Kept, parse_state_key
+from stopwise.pipeline.stages.monitor_keys import Keys
 from stopwise.pipeline.stages.stored import Format
 
 _CHECKPOINT_KEY = b"checkpoint"
