@@ -45,9 +45,9 @@ servers: setup-dev system-packages
 test:
 	@$(MAKE) --no-print-directory --keep-going --jobs 4 lint test-with-servers test-without-servers
 
-# The fault suite has some twenty workers, which is enough at one time.
+# The fault suite has over a dozen workers, which is enough at one time.
 test-with-servers: servers collect
-	$(BIN)/pytest -q tests/faults
+	$(BIN)/pytest -q -m 'not soak' tests/faults
 	$(BIN)/pytest -q -n 4 -m server --ignore tests/faults
 
 test-without-servers: collect

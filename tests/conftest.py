@@ -51,12 +51,14 @@ def no_worker_left_running(request):
     assert not left, f"the test left these running: {[task.group for task in left]}"
 
 
+gc.set_threshold(100_000)  # or the collector would walk through all of numba, again and again
+
 _SERVER_FIXTURES = {"broker", "own_broker", "browser", "prometheus_installed", "alertmanager"}
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "server: needs Kafka, Prometheus or a browser; set from its fixtures")
-    config.addinivalue_line("markers", "soak: a long trial without a protection, which only `make soak` runs")
+    config.addinivalue_line("markers", "soak: a long trial, which only `make soak` runs")
     config.addinivalue_line("markers", "slow: left out of `make quick` for its length")
 
 
@@ -68,6 +70,5 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """Otherwise the collector walks through thousands of tests and all of numba, again and again."""
+    """The collector need not look at thousands of tests."""
     gc.freeze()
-    gc.set_threshold(100_000)

@@ -18,6 +18,26 @@ from tests.notify.receivers import following
 WIDER = TABLE + CRASHED + SPENT + CRASHES + experiment("search", 'watch = ["crashes"]')
 
 
+def test_views_with_the_old_file_show_a_new_experiment(site, webhook):
+    """It comes first, so that the next test's two workers do not both compile the same kernels."""
+    old = f'{TABLE}{ORDERS}[notify.chat]\nwebhook = "{webhook.address}"\n'
+    site.produce([])
+    site.start(old).ready()
+    config = parse_config(site.text(old))
+    with following(config):
+        assert CliRunner().invoke(main, ["apply", site.file(WIDER + ORDERS)]).exit_code == 0
+        events = visits(START, range(1000), ["search"])
+        site.produce(
+            each | {"total": each["user"] % 7 * (1 + each["user"] % 2)} if "total" in each else each
+            for each in events
+        )
+        until(lambda: webhook.received)
+    assert (webhook.received[0]["experiment"], webhook.received[0]["verdict"]) == ("search", "ship")
+    board = Board(config.monitors)
+    next(None for _ in Follower(config.kafka, board).steps() if board.complete_at)
+    assert [card.verdict for card in board.experiments.cards("search")] == ["ship"]
+
+
 @pytest.mark.parametrize("host", ["spawn", "app"])
 def test_running_workers_take_a_change_while_one_is_killed(site, host):
     def command(name, text, *arguments):
@@ -73,22 +93,3 @@ def test_running_workers_take_a_change_while_one_is_killed(site, host):
     status, output = command("gate", SHOP, "--experiment", "search", "--timeout", "0")  # with the old file
     assert (status, output.startswith("continue")) == (4, True), output
     assert '"experiment":"search"' in command("tail", SHOP, "--format", "jsonl", "--no-follow")[1]
-
-
-def test_views_with_the_old_file_show_a_new_experiment(site, webhook):
-    old = f'{TABLE}{ORDERS}[notify.chat]\nwebhook = "{webhook.address}"\n'
-    site.produce([])
-    site.start(old).ready()
-    config = parse_config(site.text(old))
-    with following(config):
-        assert CliRunner().invoke(main, ["apply", site.file(WIDER + ORDERS)]).exit_code == 0
-        events = visits(START, range(1000), ["search"])
-        site.produce(
-            each | {"total": each["user"] % 7 * (1 + each["user"] % 2)} if "total" in each else each
-            for each in events
-        )
-        until(lambda: webhook.received)
-    assert (webhook.received[0]["experiment"], webhook.received[0]["verdict"]) == ("search", "ship")
-    board = Board(config.monitors)
-    next(None for _ in Follower(config.kafka, board).steps() if board.complete_at)
-    assert [card.verdict for card in board.experiments.cards("search")] == ["ship"]

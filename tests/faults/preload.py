@@ -1,5 +1,6 @@
 """Imported once by the process that workers are forked from, which spares each of them seconds of loading."""
 
+import gc
 import importlib
 
 from stopwise.pipeline.broker.kafka_python.record_batch import parse_batches
@@ -9,6 +10,7 @@ from stopwise.pipeline.stages.compiling import compile_stages
 from stopwise.pipeline.stages.monitor_keys import compile_fold
 from tests.faults import timed_verifier, verifier
 
+gc.disable()
 for module in (
     "faust.cli.faust",
     "faust.tables.manager",
@@ -30,3 +32,5 @@ for config in map(parse_config, (verifier.MONITORS, timed_verifier.MONITORS)):
     compile_stages(config)
     for monitor in config.monitors:
         compile_fold(monitor)
+gc.freeze()  # a collection in a forked worker would copy every page that it looks at
+gc.enable()

@@ -27,6 +27,13 @@ from tests.shared import unavailable
 pytestmark = pytest.mark.timeout(900)
 
 TIMED = ("confluent-kafka", "faust")
+# Only `make soak` runs these. Each of the two hosts keeps its other trial in `make test`.
+LONG = ("confluent-kafka", "faust-timed")
+
+
+def trials_of(*names):
+    marked = [pytest.param(name, marks=[pytest.mark.soak] if name in LONG else []) for name in names]
+    return pytest.mark.parametrize("name", marked)
 
 
 def plans():
@@ -64,16 +71,21 @@ def own_broker():
 
 
 @pytest.fixture(scope="module")
-def trials(own_broker, tmp_path_factory):
+def trials(request, own_broker, tmp_path_factory):
+    """Those that the chosen tests ask for."""
     folder = tmp_path_factory.mktemp("faults")
-    with start_trials(list(plans()), own_broker, folder, seed=1, seconds=800) as futures:
+    tests = (item for item in request.session.items if "trials" in item.fixturenames)
+    names = {item.callspec.params["name"] for item in tests}
+    with start_trials(
+        [plan for plan in plans() if plan.name in names], own_broker, folder, seed=1, seconds=800
+    ) as futures:
         wait(futures.values())
     return futures
 
 
-@pytest.mark.parametrize("host", HOSTS)
-def test_nothing_is_lost_or_counted_twice(trials, host):
-    outcome = trials[host].result()
+@trials_of(*HOSTS)
+def test_nothing_is_lost_or_counted_twice(trials, name):
+    outcome = trials[name].result()
     assert {kind: cases[:3] for kind, cases in outcome.problems.items()} == {}
     expected = outcome.expected
     assert expected.events >= 5000
@@ -83,19 +95,19 @@ def test_nothing_is_lost_or_counted_twice(trials, host):
     assert "too_many_keys" in {letter["reason"] for letter in letters}
     assert {kind for _, kind, *_ in expected.decisions} == {"rejection", "cleared"}
     assert {monitor for _, _, monitor, _ in expected.letters} == {None, "verdicts", "urns"}
-    if host != "faust-feed":
+    if name != "faust-feed":
         assert expected.events >= 20_000
         assert outcome.aborted_inputs
         assert {partition for partition, *_ in expected.letters} == {0, 1, 2, 3}
 
 
-@pytest.mark.parametrize("host", TIMED)
-def test_every_unit_and_period_counts_once_and_the_decisions_are_those_of_run(trials, host):
-    outcome = trials[f"{host}-timed"].result()
+@trials_of(*(f"{host}-timed" for host in TIMED))
+def test_every_unit_and_period_counts_once_and_the_decisions_are_those_of_run(trials, name):
+    outcome = trials[name].result()
     assert {kind: cases[:3] for kind, cases in outcome.problems.items()} == {}
     expected = outcome.expected
     assert expected.events >= 10_000
-    assert {name for name, _ in expected.finals} == {"units", "unit_verdicts", "periods", "verdicts"}
+    assert {reader for reader, _ in expected.finals} == {"units", "unit_verdicts", "periods", "verdicts"}
     assert {json.loads(decision)["monitor"] for decision in expected.decisions} == {
         "unit_verdicts",
         "verdicts",
@@ -104,9 +116,10 @@ def test_every_unit_and_period_counts_once_and_the_decisions_are_those_of_run(tr
     assert expected.letters
 
 
-def test_the_verifier_catches_one_lost_or_doubled_event_of_a_unit_or_period(trials, own_broker):
-    outcome = trials[f"{TIMED[0]}-timed"].result()
-    records = list(verifier.read(own_broker.bootstrap, f"{TIMED[0]}-timed-events"))
+@trials_of("confluent-kafka-timed")
+def test_the_verifier_catches_one_lost_or_doubled_event_of_a_unit_or_period(trials, own_broker, name):
+    outcome = trials[name].result()
+    records = list(verifier.read(own_broker.bootstrap, f"{name}-events"))
     decisions = list(map(json.loads, outcome.expected.decisions))
     exposures = [each for each in records if b"exposed" in each[-1] and b"null" not in each[-1]]
     first = min(exposures, key=lambda each: json.loads(each[-1])["t"])
@@ -120,19 +133,21 @@ def test_the_verifier_catches_one_lost_or_doubled_event_of_a_unit_or_period(tria
     assert wrong([*records, first]) == {"units", "periods"}
 
 
-def test_the_faults_make_faust_repeat_a_decision(trials):
-    _, decisions, _ = trials["faust"].result().outputs
+@trials_of("faust")
+def test_the_faults_make_faust_repeat_a_decision(trials, name):
+    _, decisions, _ = trials[name].result().outputs
     assert len(decisions) > len({decision["id"] for decision in decisions})
 
 
-@pytest.fixture(scope="module")
-def evidence(trials, own_broker):
+@pytest.fixture
+def evidence(trials, own_broker, name):
     """The input and the output of a trial that has passed."""
-    outcome = trials[HOSTS[0]].result()
+    outcome = trials[name].result()
     assert not outcome.problems
-    return list(verifier.read(own_broker.bootstrap, f"{HOSTS[0]}-events")), outcome
+    return list(verifier.read(own_broker.bootstrap, f"{name}-events")), outcome
 
 
+@trials_of("auto")
 def test_the_verifier_catches_one_lost_or_doubled_event(evidence):
     records, outcome = evidence
     partition, offset, key, value = last = records[-1]  # of the roll call, so the last of its key
@@ -147,6 +162,7 @@ def test_the_verifier_catches_one_lost_or_doubled_event(evidence):
     assert "wrong sum" in problems([*records[:-1], other])  # one lost and its like doubled
 
 
+@trials_of("auto")
 @pytest.mark.parametrize("exactly_once", [True, False])
 def test_the_verifier_catches_one_wrong_decision_or_dead_letter(evidence, exactly_once):
     outcome = evidence[1]
@@ -167,6 +183,7 @@ def test_the_verifier_catches_one_wrong_decision_or_dead_letter(evidence, exactl
     assert "false dead letter" in problems(own_letters=[letter | {"original": "{}"}])
 
 
+@trials_of("auto")
 def test_the_verifier_catches_a_lost_or_doubled_event_of_a_key_that_expires(evidence):
     outcome = evidence[1]
     updates, decisions, letters = outcome.outputs

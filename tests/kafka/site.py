@@ -47,10 +47,12 @@ def timeless(value):
 
 
 def until(condition, seconds=90):
-    deadline = time.monotonic() + seconds
+    """A look at Kafka takes several requests, so the longer it has waited, the less often it looks."""
+    started = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.1)
+        waited = time.monotonic() - started
+        assert waited < seconds, "timed out"
+        time.sleep(min(0.1 + waited / 10, 0.5))
     return result
 
 

@@ -4,6 +4,7 @@ import gc
 import threading
 import time
 
+_THRESHOLD = 100_000  # new objects
 _FEWEST_SECONDS = 0.5
 _SHARE = 0.005  # of the time
 _LEAST_WORK = 0.2  # CPU seconds between collections, since an idle worker makes little garbage
@@ -12,11 +13,12 @@ _LEAST_WORK = 0.2  # CPU seconds between collections, since an idle worker makes
 def collect_rarely() -> None:
     """Where each Kafka message is an object, the usual collections would take a quarter of our time."""
     gc.freeze()
-    gc.set_threshold(100_000)
+    gc.set_threshold(_THRESHOLD)
 
 
 def collect_between(started: threading.Event, stopping: threading.Event) -> None:
     """A failure in a client can leave a cycle of a few objects, which hold on to megabytes of records."""
+    gc.set_threshold(_THRESHOLD)  # compiling makes many objects too
     while not started.wait(_FEWEST_SECONDS):
         if stopping.is_set():
             return
