@@ -62,6 +62,7 @@ def main(repeats):
         jobs = {
             "A small A/B test": small_test(folder),
             "`make demo`": example(folder, "demo"),
+            "The A/B guide": example(folder, "ab-test"),
             "Three comparisons on units": example(folder, "compare"),
         }
         for name, job in jobs.items():
