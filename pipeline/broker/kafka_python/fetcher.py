@@ -105,8 +105,8 @@ class _Whole(Fetcher.PartitionRecords):  # type: ignore[misc]
             return list(super().take(n))
         if not (run := self._run):
             return []
-        taken, rest = run.part(slice(n)), run.part(slice(n, None))
-        self._run = rest if len(rest.offsets) else None
+        whole = n >= len(run.offsets)
+        taken, self._run = (run, None) if whole else (run.part(slice(n)), run.part(slice(n, None)))
         self.next_fetch_offset = int(taken.offsets[-1]) + 1 if self._run else self._run_end
         return [taken] * len(taken.offsets)
 
@@ -143,7 +143,7 @@ class _Whole(Fetcher.PartitionRecords):  # type: ignore[misc]
         self._run_end = max(end, self.next_fetch_offset)
         # A fetch starts with the whole of the batch that holds its offset.
         if (start := int(np.searchsorted(run.offsets, self.next_fetch_offset))) < len(run.offsets):
-            self._run = run.part(slice(start, None))
+            self._run = run.part(slice(start, None)) if start else run
         else:
             self.next_fetch_offset = self._run_end
 

@@ -33,7 +33,7 @@ def parse_batches(
 ) -> tuple[PartitionRecords, int]:
     """The records of unpacked batches up to the first malformed one, and how many batches that is."""
     data, table = b"".join(bodies), np.array(heads, np.int64).reshape(-1, len(BatchHeader._fields))
-    room = int(np.clip(table[:, 1], 0, table[:, 0] // _SHORTEST_RECORD).sum())
+    room = int(np.minimum(np.maximum(table[:, 1], 0), table[:, 0] // _SHORTEST_RECORD).sum())
     columns = np.empty((_COLUMNS, room), np.int64)
     batches, count = _walk(np.frombuffer(data, np.uint8), table, columns)
     columns = columns[:, :count]

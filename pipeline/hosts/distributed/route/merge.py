@@ -60,9 +60,10 @@ class _Queue:
 
     def add(self, run: PartitionRecords) -> None:
         """Each stamp counts only as far as the next one agrees, so that a wild one moves nothing."""
-        stamps, steps = run.timestamps.clip(0, int(self._clock.time() * 1000)), np.arange(len(run.offsets))
+        stamps = np.minimum(np.maximum(run.timestamps, 0), int(self._clock.time() * 1000))
+        steps = np.arange(len(run.offsets))
         stamps[:-1] = np.minimum(stamps[:-1], stamps[1:])
-        turns = np.maximum.accumulate(((stamps << _TIE_BITS) - steps).clip(min=self.turn + 1)) + steps
+        turns = np.maximum.accumulate(np.maximum((stamps << _TIE_BITS) - steps, self.turn + 1)) + steps
         self.turn, self.heard = (
             int(turns[max(len(turns) - 2, 0)]) if len(turns) > 1 else self.turn,
             self._clock.monotonic(),
