@@ -1,6 +1,7 @@
 """`make simulate`: many trials, on every core. It prints the command that repeats each one that fails."""
 
 import argparse
+import gc
 import logging
 import random
 import time
@@ -32,7 +33,7 @@ def main():
     kinds, started = options.kind or list(KINDS), time.monotonic()
     plans = [(kinds[i % len(kinds)], options.seed + i) for i in range(-(-options.faults // FAULTS_A_TRIAL))]
     struck, events, decisions, failures = Counter(), 0, 0, 0
-    with ProcessPoolExecutor(options.jobs) as pool:
+    with ProcessPoolExecutor(options.jobs, initializer=gc.set_threshold, initargs=[100_000]) as pool:
         for (kind, seed), outcome in zip(plans, pool.map(attempt, plans), strict=True):
             if isinstance(outcome, str) or outcome.problems:
                 failures += 1
