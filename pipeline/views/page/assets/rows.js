@@ -41,8 +41,12 @@ export function Rows({ rows, columns, figures = false, title = (column) => colum
 
 // A row keeps its element, and so the focus, when others move. Several incidents can link to one key.
 function distinctIds(rows) {
-  const links = rows.map(({ link }) => linkId(link));
-  return links.map((link, i) => `${link} ${links.slice(0, i).filter((other) => other === link).length}`);
+  const counts = new Map();
+  return rows.map(({ link }) => {
+    const id = linkId(link);
+    counts.set(id, (counts.get(id) ?? 0) + 1);
+    return `${id} ${counts.get(id)}`;
+  });
 }
 
 function Row({ link, name, about, lines, cells = [], stale, columns, isEntry, onFocus }) {
