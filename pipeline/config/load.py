@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -26,6 +26,7 @@ from stopwise.pipeline.config.sources import Source, find_source, parse_source
 
 Reader = Monitor | Source
 Folded = Monitor | Experiments
+Compared = dict[tuple[str, int], tuple[str, ...]]  # by a reader's name and revision
 S = TypeVar("S", bound=msgspec.Struct)
 
 _LONGEST_NAME = 200
@@ -57,6 +58,9 @@ class Config:
     document: Mapping[str, Any] = field(
         default_factory=dict, repr=False
     )  # as written, with its included files
+    # The fields that were read when each reader began. It goes on comparing these to tell a repeat, since
+    # a change of the configuration may come between two deliveries.
+    compared: Compared = field(default_factory=dict, repr=False)
 
     @property
     def folded(self) -> list[Folded]:
@@ -119,7 +123,32 @@ class Config:
     @cached_property
     def paths(self) -> list[str]:
         """The events' own fields that are read."""
+        compared = (path for reader in self.readers for path in self.compared_by(reader))
+        return list(dict.fromkeys([*self._named_paths, *compared]))
+
+    @cached_property
+    def _named_paths(self) -> list[str]:
         return self.fields.raw(path for paths in self.named for path in paths)
+
+    @cached_property
+    def _compared_anew(self) -> tuple[str, ...]:
+        return tuple(sorted(set(self._named_paths) - set(self.input.time_paths)))
+
+    def resuming(self, stored: Compared) -> "Config":
+        """With what the readers that began earlier compare. The others begin now."""
+        compared = dict(stored)
+        for reader in self.readers:
+            earlier = compared.setdefault((reader.name, reader.revision), self._compared_anew)
+            # A monitor that has no key yet may be given other fields under the same revision.
+            if isinstance(reader, Monitor) and {*reader.raw_paths} - {*earlier, *self.input.time_paths}:
+                compared[reader.name, reader.revision] = self._compared_anew
+        return replace(self, compared=compared)
+
+    def compared_by(self, reader: Reader) -> tuple[str, ...]:
+        """An id that the user has not named may be something else, such as a user's, so values must agree."""
+        if self.input.event_id or not self.input.repeats_seconds:
+            return ()
+        return self.compared.get((reader.name, reader.revision), self._compared_anew)
 
     @cached_property
     def spare_paths(self) -> list[str]:

@@ -71,7 +71,7 @@ def route(
         if isinstance(reader, Source) and not reader.is_units:
             batch = entries.placed(batch)
         if len(batch.rows):
-            batches[reader.name] = marks.on(batch, selection.faults) if marks else batch
+            batches[reader.name] = marks.on(reader, batch, selection.faults) if marks else batch
         refusals += [Refusal(i, reader.name, fault) for i, fault in selection.faults.items()]
     if lookout:
         batches |= {each.monitor: each for each in lookout.notice_repeats(monitors, batches, fields, times)}

@@ -53,6 +53,22 @@ def test_a_change_outlasts_a_restart_with_the_old_file(group):
 
 
 @scenario("serve", "faust")
+def test_an_event_that_is_delivered_again_after_a_change_counts_once(group):
+    events = [
+        event | {"uuid": i, "page": "cart", "tax": 1} for i, event in enumerate(visits(group.now, range(20)))
+    ]
+    pages = ORDERS.replace("orders", "pages") + 'key = "page"\n'
+    group.start(SHOP + ORDERS + pages)
+    group.feed(events[:80])
+    group.apply(
+        TABLE + 'fields.tax = { take = "sum", value = "tax" }\n' + SHOP[len(TABLE) :] + ORDERS, prune=True
+    )
+    group.feed(events)
+    (spent,) = group.cards()["checkout"]["metrics"]
+    assert (spent["mean"], spent["control_mean"], group.counts()["orders"]) == (3, 3, 20)
+
+
+@scenario("serve", "faust")
 def test_a_new_file_needs_no_apply_and_the_old_one_undoes_nothing(group):
     group.start(SHOP)
     group.visit()

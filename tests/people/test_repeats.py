@@ -72,6 +72,76 @@ def test_a_usual_id_makes_a_repeat_only_with_the_same_time_and_values(name):
     assert counts(events, time="t", repeats_within=0) == (5, 0)
 
 
+def test_a_field_that_only_another_monitor_reads_tells_events_apart():
+    pipeline = Pipeline({"input": {"time": "t"}, "monitors": {"m": MEAN, "y": MEAN | {"value": "y"}}})
+    pipeline.feed([{"eventId": 100, "t": OLD, "x": 1, "y": y} for y in (1, 2, 2)])
+    pipeline.finish()
+    assert [(each["n"], each["repeats"]) for each in pipeline.results()] == [(2, 1)] * 2
+
+
+SMALL = """
+[input]
+time = "t"
+[monitors.m]
+kind = "mean"
+value = "x"
+bounds = [0, 10]
+[monitors.sums]
+source = "p"
+kind = "mean"
+value = "x"
+bounds = [0, 1000]
+[periods.p]
+every = "1m"
+fields.x = { take = "sum", value = "x" }
+"""
+MONITOR = '[monitors.y]\nkind = "mean"\nvalue = "more.y"\nbounds = [0, 10]\n'
+FIELD = 'fields.z = { take = "sum", value = "z" }\n'
+CHANGES = {"monitor added": ("", MONITOR), "monitor removed": (MONITOR, ""), "field added": ("", FIELD)}
+TWENTY = [{"uuid": f"e{i}", "t": OLD + i, "x": 1, "more": {"y": 1.5}, "z": 2} for i in range(20)]
+
+
+def check_twenty(updates):
+    found = {each["monitor"]: each for each in updates if each["type"] == "update"}
+    assert (found["m"]["n"], found["m"]["repeats"]) == (20, 5)
+    assert (found["sums"]["n"] * found["sums"]["estimate"], found["sums"]["repeats"]) == (20, 5)
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_repeat_is_caught_across_a_change_of_a_pipeline(change):
+    before, after = (tomllib.loads(SMALL + more) for more in CHANGES[change])
+    (pipeline := Pipeline(before)).feed(TWENTY[:10])
+    (pipeline := Pipeline.from_bytes(after, pipeline.to_bytes())).feed(TWENTY[5:])
+    pipeline.finish(until=OLD + 100)
+    check_twenty(pipeline.results())
+
+
+@pytest.mark.parametrize("suffix", ["jsonl", "csv"])
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_repeat_is_caught_across_a_change_between_runs(cli, change, suffix):
+    for i, events in enumerate((TWENTY[:10], TWENTY[5:])):
+        cli.write("c.toml", SMALL + CHANGES[change][i])
+        table = pd.json_normalize(events).to_csv(index=False, float_format="%.2f")
+        file = cli.write(f"{i}.{suffix}", table if suffix == "csv" else "\n".join(map(json.dumps, events)))
+        updates = cli.records(file, "--state", "s", *(["--until", OLD + 100] if i else []))
+    check_twenty(updates)
+
+
+def test_a_monitor_that_is_corrected_before_it_has_a_key_compares_its_new_fields():
+    (pipeline := Pipeline({"monitors": {"m": MEAN | {"value": "typo"}}})).feed([])
+    pipeline = Pipeline.from_bytes({"monitors": {"m": MEAN}}, pipeline.to_bytes())
+    pipeline.feed([{"messageId": "a", "x": x} for x in (1, 2, 2)])
+    assert [(each["n"], each["repeats"]) for each in pipeline.results()] == [(2, 1)]
+
+
+def test_a_file_may_lack_a_field_that_is_only_compared(cli):
+    cli.write("c.toml", SMALL + MONITOR)
+    cli.records(cli.write("a.jsonl", json.dumps(TWENTY[0])), "--state", "s")
+    cli.write("c.toml", SMALL)
+    assert cli.counts(cli.write("b.csv", f"uuid,t,x\nb,{OLD + 1},1\n"), "--state", "s")["m"] == 2
+    assert cli.counts(cli.write("c.jsonl", f'{{"t": {OLD + 2}, "x": 1}}'), "--state", "s")["m"] == 3
+
+
 def test_events_without_an_id_are_never_dropped():
     events = [{"t": OLD, "x": 1, "uuid": each} for each in (None, "", "null", "a")] * 2
     assert counts(events + [{"t": OLD, "x": 1}] * 2, time="t") == (9, 1)

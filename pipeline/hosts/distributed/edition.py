@@ -15,7 +15,7 @@ import msgspec
 from stopwise.operators import SettingsError
 from stopwise.pipeline.broker import Refused
 from stopwise.pipeline.config.input import InputSettings
-from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.config.load import Compared, Config
 from stopwise.pipeline.config.monitor import Monitor, parse_monitor
 from stopwise.pipeline.config.portfolio import EXPERIMENTS, Experiments, parse_experiments
 from stopwise.pipeline.config.sources import Source, parse_source
@@ -32,6 +32,7 @@ _LOCAL_INPUT = ("encoding", "delimiter", "decimal", "sheet", "registry")
 class Edition(msgspec.Struct, dict=True):
     definitions: Definitions = msgspec.field(default_factory=Definitions)
     monitor_tables: dict[Owner, Table] = {}  # every revision that an edition has had
+    compared: Compared = {}
     sources_in_force: list[Owner] = []
     monitors_in_force: list[Owner] = []
     applied: list[str] | None = None  # the headings of what the last `apply` left in force
@@ -78,7 +79,7 @@ class Edition(msgspec.Struct, dict=True):
         in_force = {*self.sources_in_force, *self.monitors_in_force}
         for reader in sorted(config.readers, key=lambda each: (each.name, each.revision) not in in_force):
             fields |= {name: each for name, each in reader.computed.definitions.items() if name not in fields}
-        return replace(config, fields=replace(own.fields, definitions=fields))
+        return replace(config, fields=replace(own.fields, definitions=fields), compared=self.compared)
 
 
 EDITION = Format(b"SWed\x01", "an edition", Edition, compressed=True)

@@ -101,7 +101,7 @@ class Host:
             known = recognise(source, self.config, run.saved.files, self.recount, self.say)
             self._first_runs[source] = known.entry.run = known.entry.run or run.saved.runs + 1
         remarks, first = Remarks(source, self.config, self.say, self._optional), run.saved.position
-        for block in self._stop.until(read_blocks(source, self.config, self._optional)):
+        for block in self._stop.until(read_blocks(source, run.config, self._optional)):
             if isinstance(block, CsvBlock):
                 self._note_currencies(run.saved, block, source)
             routed = run.route(block, partial(known.counted, block) if known else None)

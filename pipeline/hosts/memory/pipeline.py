@@ -68,7 +68,7 @@ class Pipeline:
             self._config.require_windows("more events after `finish`")
         # The exposures and outcomes of a unit may come in different tables.
         optional = self._config.paths if self._config.sources else ()
-        for block in read_table(events, self._config, optional, source):
+        for block in read_table(events, self._run.config, optional, source):
             self._unseen = [each for each in self._unseen if not any(_has(block, path) for path in each)]
             self._lint.watch(block.events, block.names)
             self._run.apply(self._run.route(block, None), block.source)

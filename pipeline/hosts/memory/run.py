@@ -50,6 +50,8 @@ class Run:
         reread: Reread | None = None,
         clock: Clock = SYSTEM_CLOCK,
     ) -> None:
+        config = config.resuming(saved.compared)
+        saved.compared = config.compared
         self.config, self.saved, self.observers = config, saved, observers
         self._readers = {reader.name: reader for reader in (*config.sources, *config.folded)}
         self._streams, self._clock = reread is None, clock

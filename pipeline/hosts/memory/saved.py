@@ -3,7 +3,7 @@
 import msgspec
 
 from stopwise.pipeline.clock import NEVER
-from stopwise.pipeline.config.load import Folded
+from stopwise.pipeline.config.load import Compared, Folded
 from stopwise.pipeline.config.sources import Source
 from stopwise.pipeline.hosts.memory.timeline import Tail
 from stopwise.pipeline.stages.order import Held
@@ -46,6 +46,7 @@ class Saved(msgspec.Struct):
     stages: dict[str, dict[str, bytes]] = {}  # by keyed stage and source
     held: dict[str, Held] = {}  # by monitor: events that a stream's clock has not passed yet
     seen: dict[str, bytes] = {}  # by monitor on raw events: those that it remembers, to know their repeats
+    compared: Compared = {}
     clocks: dict[str, int] = {}  # a monitor's watermark, or the input's progress for a source
     stream: Progress = msgspec.field(default_factory=Progress)
     tail: Tail = msgspec.field(default_factory=Tail)

@@ -1,7 +1,7 @@
 """An event's mark: a hash that its repeats share, or 0 if it has no id."""
 
 from collections.abc import Collection
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from stopwise.pipeline.clock import NEVER, SECOND
 from stopwise.pipeline.columns.column import Column
 from stopwise.pipeline.columns.events import Events
 from stopwise.pipeline.columns.strings import hash_ids, to_strings
-from stopwise.pipeline.config.load import Config
+from stopwise.pipeline.config.load import Config, Reader
 from stopwise.pipeline.stages.batch import LOST, NOTICE, OPENED, UNPLACED, Batch, Memory
 from stopwise.pipeline.stages.selection import Times
 from stopwise.pipeline.stages.sorting import EVENT, ties
@@ -21,17 +21,23 @@ SECOND_ENTRY = 1
 _OPENS, _REFUSED, _REPLAYED = 2, 4, 8
 
 
-class Marks(NamedTuple):
-    values: Ints  # by event
+@dataclass(frozen=True, eq=False)
+class Marks:
+    events: Events
+    records: Ints
+    config: Config
+    parts: list[Ints]  # of every reader's marks, with the ids first
     memory: Memory
+    salt: int = 0
+    _by_paths: dict[tuple[str, ...], Ints] = field(default_factory=dict, init=False)
 
     def replayed(self) -> "Marks":
-        return self._replace(values=np.where(self.values, self.values ^ _REPLAYED, 0))
+        return replace(self, salt=_REPLAYED)
 
-    def on(self, batch: Batch, refused: Collection[int]) -> Batch:
-        """One of route's batches, with the marks of its entries. `refused` has positions."""
+    def on(self, reader: Reader, batch: Batch, refused: Collection[int]) -> Batch:
+        """The reader's batch, with the marks of its entries. `refused` has positions."""
         positions = batch.positions
-        marks = self.values.take(positions)
+        marks = self._of_events(self.config.compared_by(reader)).take(positions)
         marked = marks != 0
         if refused:
             marks ^= np.isin(positions, list(refused)) * _REFUSED
@@ -42,6 +48,14 @@ class Marks(NamedTuple):
             marks ^= (opens := batch.flags & OPENED > 0) * _OPENS
             marks[1:] |= (opens[:-1] & (positions[1:] == positions[:-1])) * SECOND_ENTRY
         return batch._replace(marks=marks * marked, memory=self.memory)
+
+    def _of_events(self, paths: tuple[str, ...]) -> Ints:
+        if paths not in self._by_paths:
+            marks = ties(EVENT, *self.parts, *(_hashes(self.events.own(path)) for path in paths))
+            if self.config.input.events:  # an array's items inherit its record's id, and are no repeats
+                marks = ties(EVENT, marks, _occurrences(ties(EVENT, marks, self.records)))
+            self._by_paths[paths] = ((marks & ~SECOND_ENTRY) ^ self.salt) * (self.parts[0] != 0)
+        return self._by_paths[paths]
 
 
 def mark_events(
@@ -60,15 +74,9 @@ def mark_events(
     if not ids.any():
         return None
 
-    parts = [ids.view(np.int64)]
-    if not settings.event_id:  # the field may be something else, such as a user's id
-        paths = [path for path in config.paths if path not in settings.time_paths]
-        parts += [*([times.values] if times else []), *(_hashes(events.own(path)) for path in sorted(paths))]
-    marks = ties(EVENT, *parts)
-    if settings.events:  # the items of an array inherit its record's id, and are no repeats of each other
-        marks = ties(EVENT, marks, _occurrences(ties(EVENT, marks, records)))
+    parts = [ids.view(np.int64), *([times.values] if times and not settings.event_id else [])]
     memory = Memory(settings.repeats_seconds, -(-settings.max_event_ids // shards), now // SECOND)
-    return Marks((marks & ~SECOND_ENTRY) * (ids != 0), memory)
+    return Marks(events, records, config, parts, memory)
 
 
 def _hashes(column: Column) -> Ints:

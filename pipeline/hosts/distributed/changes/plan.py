@@ -63,6 +63,7 @@ def planned(file: Config, edition: Edition, kept: Collection[str]) -> Plan:
         edition,
         definitions=Definitions(edition.number, tables, added, experiments.table if experiments else None),
         monitor_tables=edition.monitor_tables | monitors,
+        compared=config.resuming(edition.compared).compared,
         sources_in_force=list(sources),
         monitors_in_force=list(monitors),
         files=list(dict.fromkeys([*edition.files, file_digest(file)]))[-_MOST_FILES:],
