@@ -85,7 +85,10 @@ class KillInRestore:
                     fleet.end(fleet.working[-1])
                 victim = fleet.add(Trap(self.stage, "restoring", "state"))
             fleet.supervise()
-            return victim.sprung()
+            if victim in fleet.working and fleet.positions() and not victim.sprung():
+                fleet.end(victim, signal.SIGTERM)  # its shard had no key yet, as in a trial's first seconds
+                victim = None
+            return victim and victim.sprung()
 
         until(caught, "a restore")
         assert victim.wait() == -signal.SIGKILL

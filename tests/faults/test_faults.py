@@ -198,6 +198,11 @@ def test_the_verifier_catches_a_lost_or_doubled_event_of_a_key_that_expires(evid
     assert problems(updates, [letter, *letters]) == {"repeated dead letter"}
 
 
+def test_the_verifier_takes_a_delay_for_no_count():
+    delay = {"type": "delay", "monitor": "units.users", "key": {"shard": "0"}, "waiting_for": ["events[6]"]}
+    assert timed_verifier.judge(timed_verifier.Expected([], []), [delay], [], [], True) == {}
+
+
 def test_the_verifiers_load_nothing_of_the_product():
     script = "import sys, tests.faults.timed_verifier; sys.exit('stopwise' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)

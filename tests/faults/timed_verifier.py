@@ -121,7 +121,9 @@ def _whole(record):
 
 def judge(expected, updates, decisions, letters, exactly_once):
     """Each kind of problem that there is, with its cases."""
-    problems, latest = defaultdict(list), {name_of(update): update for update in updates}
+    # A delay says that a table waits for a quiet partition, and has no counts.
+    problems = defaultdict(list)
+    latest = {name_of(update): update for update in updates if update["type"] != "delay"}
     for name in expected.finals.keys() | latest.keys():
         update, wanted = latest.get(name), expected.finals.get(name, [0, 0, 0])
         got = [update["n"], total_of(update), update.get("crossed", 0)] if update else [0, 0, 0]
