@@ -37,6 +37,7 @@ class Memory(NamedTuple):
     within: int  # seconds
     most: int
     now: int  # the second that stands for the time of entries that have none
+    by_values: bool = False  # whether a repeat must have the same values, or its id alone decides
 
 
 class Batch(NamedTuple):

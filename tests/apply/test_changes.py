@@ -69,6 +69,35 @@ def test_an_event_that_is_delivered_again_after_a_change_counts_once(group):
 
 
 @scenario("serve", "faust")
+def test_a_field_that_a_table_gains_tells_events_apart(group):
+    group.start(SHOP)
+    group.apply(TABLE + 'fields.tax = { take = "sum", value = "tax" }\n' + SHOP[len(TABLE) :])
+    events = visits(group.now + 5, range(20))
+    orders = [event | {"uuid": "order"} for event in events if "total" in event]
+    group.feed(
+        [order | {"tax": tax} for order in orders for tax in (1, 2, 2)]
+        + [event for event in events if "total" not in event]
+    )
+    (spent,) = group.cards()["checkout"]["metrics"]
+    assert (spent["mean"], spent["control_mean"]) == (6, 6)
+
+
+@scenario("serve", "faust")
+def test_without_time_a_repeat_is_caught_after_a_table_gains_a_field(group):
+    table = TABLE.replace('time = "t"\nlateness = "1s"\n', "").replace('"10s"', '"60s"')
+    events = [event | {"messageId": i, "tax": 1} for i, event in enumerate(visits(0, range(20))[:80])]
+    group.start(table + SHOP[len(TABLE) :])
+    group.feed(events[:40])
+    group.feed(events[40:])
+    group.apply(table + 'fields.tax = { take = "sum", value = "tax" }\n' + SHOP[len(TABLE) :])
+    group.feed(events[40:])
+    group.clock.sleep(90)
+    group.feed([{}] * 400)  # the records' own timestamps close the windows
+    (spent,) = group.cards()["checkout"]["metrics"]
+    assert (spent["mean"], spent["control_mean"]) == (3, 3)
+
+
+@scenario("serve", "faust")
 def test_a_new_file_needs_no_apply_and_the_old_one_undoes_nothing(group):
     group.start(SHOP)
     group.visit()

@@ -127,6 +127,20 @@ def test_a_repeat_is_caught_across_a_change_between_runs(cli, change, suffix):
     check_twenty(updates)
 
 
+@pytest.mark.parametrize("before", [0, 10])
+@pytest.mark.parametrize("event_id", [{}, {"event_id": "uuid"}], ids=["usual id", "named id"])
+def test_a_field_that_a_table_gains_tells_events_apart_unless_the_id_is_named(before, event_id):
+    old, new = (tomllib.loads(SMALL + more) for more in CHANGES["field added"])
+    old["input"] |= event_id
+    new["input"] |= event_id
+    (pipeline := Pipeline(old)).feed(TWENTY[:before])
+    pipeline = Pipeline.from_bytes(new, pipeline.to_bytes())
+    pipeline.feed([{"uuid": "a", "t": OLD + 15, "x": 1, "z": z} for z in (1, 2, 2, None)])
+    pipeline.finish(until=OLD + 100)
+    sums = next(each for each in pipeline.results() if each["monitor"] == "sums")
+    assert (sums["n"] * sums["estimate"] - before, sums["repeats"]) == ((1, 3) if event_id else (3, 1))
+
+
 def test_a_monitor_that_is_corrected_before_it_has_a_key_compares_its_new_fields():
     (pipeline := Pipeline({"monitors": {"m": MEAN | {"value": "typo"}}})).feed([])
     pipeline = Pipeline.from_bytes({"monitors": {"m": MEAN}}, pipeline.to_bytes())

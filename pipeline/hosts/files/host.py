@@ -139,7 +139,7 @@ class Host:
 
     def _reread(self) -> Iterator[Placed]:
         for source, first, end in self._read_before:
-            for block in read_blocks(source, self.config, self._optional) if first < end else ():
+            for block in read_blocks(source, self._run.config, self._optional) if first < end else ():
                 yield Placed(first, block, self._describe(source, block))
                 if (first := first + block.events.size) >= end:
                     break

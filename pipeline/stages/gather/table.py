@@ -26,6 +26,7 @@ from stopwise.pipeline.stages.gather.unplaced import Unplaced
 from stopwise.pipeline.stages.keyed import KeyedStage, Output
 from stopwise.pipeline.stages.records import Refusal
 from stopwise.pipeline.stages.repeats.seen import Seen
+from stopwise.pipeline.stages.repeats.values import with_values
 from stopwise.pipeline.stages.upgrade import add_tallies
 
 _ANOTHER_ERA = 10 * 365 * 86_400 * SECOND
@@ -112,6 +113,7 @@ class Gather(KeyedStage):
         super().hold(batch, watermark)
 
     def process(self, batch: Batch) -> Iterator[Output]:
+        batch = with_values(batch, self.source, self._since, self._seen)
         batch = self._seen.flag_repeats(batch, self.source.is_units)
         return self._run(batch if len(batch.rows) else None, NEVER)
 

@@ -75,7 +75,8 @@ def mark_events(
         return None
 
     parts = [ids.view(np.int64), *([times.values] if times and not settings.event_id else [])]
-    memory = Memory(settings.repeats_seconds, -(-settings.max_event_ids // shards), now // SECOND)
+    most = -(-settings.max_event_ids // shards)
+    memory = Memory(settings.repeats_seconds, most, now // SECOND, by_values=not settings.event_id)
     return Marks(events, records, config, parts, memory)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stopwise.operators.core import kernel
+from stopwise.operators.core import Ints, kernel
 from stopwise.pipeline.clock import SECOND
 from stopwise.pipeline.columns.column import Mask
 from stopwise.pipeline.stages.batch import NOTICE, REPEAT, Batch, Memory, key_indices
@@ -29,7 +29,9 @@ _log = logging.getLogger("stopwise")
 
 
 @kernel
-def _look_up(slots: Slots, room: int, within: int, events: Slots, start: int, new: Any) -> tuple[int, int]:
+def _look_up(
+    slots: Slots, room: int, within: int, events: Slots, start: int, new: Any, learns: bool
+) -> tuple[int, int]:
     """Take the events from `start` until `room` of them were new. Returns where it stopped, and how many."""
     size, added = len(slots), 0
     for i in range(start, len(events)):
@@ -43,7 +45,8 @@ def _look_up(slots: Slots, room: int, within: int, events: Slots, start: int, ne
                 break
             k = k + 1 if k + 1 < size else 0
         else:
-            slots[k, _HIGH], slots[k, _LOW], slots[k, _SECOND] = high, low, second
+            if learns:
+                slots[k, _HIGH], slots[k, _LOW], slots[k, _SECOND] = high, low, second
             new[i], added = True, added + 1
     return len(events), added
 
@@ -71,30 +74,30 @@ class Seen:
         """
         if batch.marks is None or batch.memory is None or not len(marked := np.flatnonzero(batch.marks)):
             return batch
-        marks = batch.marks.take(marked)
-        owners = batch.ids if by_unit else text_hashes(batch.keys).take(key_indices(batch.rows))
-        assert owners is not None
-        bits = mixed(marks.view(np.uint64) + mixed(owners.take(marked).view(np.uint64))).view(np.int64)
-        seconds = batch.memory.now if batch.times is None else batch.times.take(marked) // SECOND
-        events = np.empty((len(marked), 3), np.int32)
-        events[:, _HIGH], events[:, _LOW] = bits >> 32, bits | 1
-        events[:, _SECOND] = np.clip(seconds, 0, 2**32 - 1) + _EARLIEST
-        new = self._take(events, batch.memory, batch.monitor)
+        new = self._take(_as_slots(batch, marked, by_unit), batch.memory, batch.monitor)
         if new.all():
             return batch
 
         repeats, rows = marked[~new], batch.rows.copy()
         flags = np.zeros(len(rows), np.uint16) if batch.flags is None else batch.flags.copy()
-        flags[repeats] = np.where(marks[~new] & SECOND_ENTRY, NOTICE, NOTICE | REPEAT)
+        flags[repeats] = np.where(batch.marks[repeats] & SECOND_ENTRY, NOTICE, NOTICE | REPEAT)
         rows[repeats] = key_indices(rows[repeats])
         return batch._replace(rows=rows, flags=flags).take(flags != NOTICE)
+
+    def knows(self, batch: Batch, by_unit: bool) -> Mask:
+        """Which entries it would take for repeats of earlier batches. It learns nothing."""
+        assert batch.memory is not None
+        size = len(batch.rows)
+        events, new = _as_slots(batch, np.arange(size), by_unit), np.zeros(size, np.bool_)
+        _look_up(self._slots, size, batch.memory.within, events, 0, new, False)
+        return ~new
 
     def _take(self, events: Slots, memory: Memory, reader: str) -> Mask:
         new, start = np.zeros(len(events), np.bool_), 0
         self.horizon = max(int(events[:, _SECOND].min()) - memory.within, self._cut_at)
         while True:
             room = int(len(self._slots) * _FULLEST) - self._used
-            start, added = _look_up(self._slots, room, memory.within, events, start, new)
+            start, added = _look_up(self._slots, room, memory.within, events, start, new, True)
             self._used += added
             if start == len(events):
                 break
@@ -121,7 +124,20 @@ class Seen:
     def _fill(self, events: Slots) -> None:
         self._slots, self._used = np.zeros((int(len(events) / _EMPTIEST) + 64, 3), np.int32), len(events)
         if len(events):
-            _look_up(self._slots, len(events), -1, events, 0, np.zeros(len(events), np.bool_))
+            _look_up(self._slots, len(events), -1, events, 0, np.zeros(len(events), np.bool_), True)
+
+
+def _as_slots(batch: Batch, chosen: Ints, by_unit: bool) -> Slots:
+    owners = batch.ids if by_unit else text_hashes(batch.keys).take(key_indices(batch.rows))
+    assert owners is not None
+    assert batch.marks is not None
+    assert batch.memory is not None
+    bits = mixed(batch.marks.take(chosen).view(np.uint64) + mixed(owners.take(chosen).view(np.uint64)))
+    seconds = batch.memory.now if batch.times is None else batch.times.take(chosen) // SECOND
+    events = np.empty((len(chosen), 3), np.int32)
+    events[:, _HIGH], events[:, _LOW] = bits.view(np.int64) >> 32, bits.view(np.int64) | 1
+    events[:, _SECOND] = np.clip(seconds, 0, 2**32 - 1) + _EARLIEST
+    return events
 
 
 def _rows(stored: bytes) -> Slots:
