@@ -21,10 +21,10 @@ from tests.faults.trial import HOSTS, SESSION_SECONDS, Plan, new_brokers, start_
 RECOVERY_SECONDS = 30
 TRIALS = (*HOSTS, *TIMED_HOSTS)
 # All trials at once would starve a small machine, and its queue for the CPU would be timed as recovery.
+# A timed trial runs alone: its three workers of three stages are as much work as two of the other trials.
 ROUNDS = (
-    ("confluent-kafka-timed", "kafka-python-timed"),
-    ("faust-timed",),
-    ("auto", "auto-timed"),
+    *((name,) for name in TIMED_HOSTS),
+    ("auto",),
     ("confluent-kafka", "kafka-python"),
     ("faust", "faust-feed"),
 )
