@@ -13,8 +13,8 @@ T = TypeVar("T")
 
 REQUEST_SECONDS = 10  # for one request, after which its connection counts as dead
 STABLE_SECONDS = 20  # for a group's offsets, which an open transaction holds up
+CHECK_SECONDS = 1.5  # between looks at whether a long wait is in vain
 _CLOSE_SECONDS = 2
-_CHECK_SECONDS = 1.5
 
 
 def within(seconds: float, what: str, call: Callable[[], T], check: Callable[[], None] = lambda: None) -> T:
@@ -32,7 +32,7 @@ def within(seconds: float, what: str, call: Callable[[], T], check: Callable[[],
 
     threading.Thread(target=run, name=threading.current_thread().name, daemon=True).start()
     deadline = time.monotonic() + seconds
-    while wait([done], min(deadline - time.monotonic(), _CHECK_SECONDS)).not_done:
+    while wait([done], min(deadline - time.monotonic(), CHECK_SECONDS)).not_done:
         if time.monotonic() >= deadline:
             raise Unavailable(f"Kafka did not {what} within {seconds:.0f} s")
         check()

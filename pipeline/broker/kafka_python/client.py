@@ -28,7 +28,13 @@ from stopwise.pipeline.broker.client import (
     Unavailable,
     Unreadable,
 )
-from stopwise.pipeline.broker.deadline import REQUEST_SECONDS, STABLE_SECONDS, close_quietly, within
+from stopwise.pipeline.broker.deadline import (
+    CHECK_SECONDS,
+    REQUEST_SECONDS,
+    STABLE_SECONDS,
+    close_quietly,
+    within,
+)
 from stopwise.pipeline.broker.kafka_python.accumulator import Appender, gzip_quickly, murmur2
 from stopwise.pipeline.broker.kafka_python.connections import new_connections
 from stopwise.pipeline.broker.kafka_python.fetcher import TimedFetches, read_by_batch
@@ -334,8 +340,9 @@ class _Writer(client.Writer):
 
     def flush(self) -> None:
         sent, self._sent, self._unflushed, self._partitions = self._sent, [], 0, {}
+        self._brokers |= self._list_brokers()
         with translated():
-            self._producer.flush(self._timeout + 1)
+            self._await_batches()
             for delivery in sent:
                 if not delivery.succeeded():
                     delivery.get(self._timeout)
@@ -344,13 +351,24 @@ class _Writer(client.Writer):
                 "a batch was not delivered whole; has a topic's max.message.bytes been lowered?"
             )
 
+    def _await_batches(self) -> None:
+        """A batch waits until the coordinator has added its partition to the transaction."""
+        deadline = time.monotonic() + self._timeout + 1
+        while True:
+            try:
+                self._producer.flush(CHECK_SECONDS)
+                return
+            except errors.KafkaTimeoutError:
+                if time.monotonic() > deadline:
+                    raise
+                self._require_brokers()
+
     def begin(self) -> None:
         with translated():
             self._producer.begin_transaction()
 
     def commit(self, offsets: Mapping[Partition, Committed], assignment: Assignment | None) -> None:
         deadline = time.monotonic() + self._timeout + 2
-        self._brokers |= self._list_brokers()
         self.flush()
 
         def conclude() -> None:
