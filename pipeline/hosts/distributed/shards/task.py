@@ -138,7 +138,8 @@ class ShardTask(Task, Generic[AnyShard]):
             try:
                 self.cluster.trim(before)
             except KafkaFailure as error:
-                log.warning("cannot trim %s, so it keeps growing: %s", next(iter(before)).topic, error)
+                topic = next(iter(before)).topic
+                log.warning("cannot trim %s, which grows until a later try succeeds: %s", topic, error)
 
     def read_stored(self, shards: list[Partition]) -> dict[Partition, dict[bytes, bytes]]:
         """The latest records of each, once any transaction that an earlier owner has left open is over."""
