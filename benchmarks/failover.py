@@ -1,4 +1,4 @@
-"""How soon two workers count again after the broker that coordinates their group is killed, one of three.
+"""How soon two workers count again after one broker of three is killed, which is a coordinator of theirs.
 
 The time runs from the kill until an update holds an event of every partition that was sent after it.
 Settings are the defaults. The other brokers learn of the death after a second, not after their own time-out.
@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import product
 from pathlib import Path
 
 import click
@@ -19,11 +20,12 @@ from benchmarks.serve import EVENT, PARTITIONS, monitors
 from benchmarks.tables import spread
 from stopwise.pipeline.broker import Cluster
 from stopwise.pipeline.config.kafka import KafkaSettings
-from tests.faults.cluster import GROUPS, Brokers
+from tests.faults.cluster import GROUPS, TRANSACTIONS, Brokers
 from tests.kafka.site import Site, until
 
 RATE, KEYS = 1000, 100
 PROBES = 64  # new keys, which between them go through every partition and every shard
+COORDINATORS = {"group": GROUPS, "transaction": TRANSACTIONS}  # each is the leader of that topic
 
 
 def keep_sending(producer, topic, done):
@@ -49,7 +51,7 @@ def await_probes(site, producer, updates, first):
     return time.monotonic()
 
 
-def failovers(brokers, site, client, repeats):
+def failovers(brokers, site, client, topic, repeats):
     site.cluster.ensure({site.input: (PARTITIONS, {})})
     workers = [site.spawn(monitors(), client=client) for _ in range(2)]
     options = {"bootstrap.servers": brokers.bootstrap, "log_level": 0, "reconnect.backoff.max.ms": 500}
@@ -63,7 +65,7 @@ def failovers(brokers, site, client, repeats):
         try:
             for turn in range(1, repeats + 1):
                 await_probes(site, producer, updates, 1000 * turn)
-                victim, killed = brokers.leader(GROUPS), time.monotonic()
+                victim, killed = brokers.leader(topic), time.monotonic()
                 with ThreadPoolExecutor() as pool:
                     killing = pool.submit(brokers.kill, victim)  # which goes on to wait for the cluster
                     time.sleep(1)
@@ -80,14 +82,14 @@ def failovers(brokers, site, client, repeats):
 @click.option("--client", "clients", multiple=True, default=["auto", "kafka-python"], show_default=True)
 def main(repeats, clients):
     with Brokers(3) as brokers, tempfile.TemporaryDirectory() as folder:
-        for client in clients:
+        for client, (role, topic) in product(clients, COORDINATORS.items()):
             with (
                 Cluster(KafkaSettings(bootstrap=brokers.bootstrap)) as cluster,
-                closing(Site(brokers.bootstrap, cluster, client, Path(folder))) as site,
+                closing(Site(brokers.bootstrap, cluster, f"{client}-{role}", Path(folder))) as site,
             ):
                 site.kafka = {name: site.kafka[name] for name in ("bootstrap", "topics", "group")}
-                seconds = list(failovers(brokers, site, client, repeats))
-            print(f'Counting resumes after {spread(seconds, 1)} s, with `client = "{client}"`', flush=True)
+                seconds = list(failovers(brokers, site, client, topic, repeats))
+            print(f"{client}, {role} coordinator: counting resumes after {spread(seconds, 1)} s", flush=True)
 
 
 if __name__ == "__main__":
