@@ -20,8 +20,10 @@ from tests.faults.faults import (
 )
 from tests.faults.outages import KillBrokers
 from tests.faults.sabotaged import AFTER_COMMIT, BEFORE_POSITIONS, REFUSED_DECISION, ZOMBIE
-from tests.faults.timed import TimedTrial
+from tests.faults.timed import TimedEvents, TimedTrial
+from tests.faults.traffic import BURST
 from tests.faults.trial import HOSTS, Plan, new_brokers, start_trials
+from tests.kafka.site import STOPWISE
 from tests.shared import unavailable
 
 pytestmark = pytest.mark.timeout(900)
@@ -201,6 +203,19 @@ def test_the_verifier_catches_a_lost_or_doubled_event_of_a_key_that_expires(evid
 def test_the_verifier_takes_a_delay_for_no_count():
     delay = {"type": "delay", "monitor": "units.users", "key": {"shard": "0"}, "waiting_for": ["events[6]"]}
     assert timed_verifier.judge(timed_verifier.Expected([], []), [delay], [], [], True) == {}
+
+
+def test_a_first_burst_that_piles_onto_one_user_is_summed_whole(tmp_path):
+    events = TimedEvents(0)
+    values = [value.encode() for _, value in events.take(BURST) + events.last() if "null" not in value]
+    (config := tmp_path / "stopwise.toml").write_text(timed_verifier.MONITORS)
+    (file := tmp_path / "events.jsonl").write_bytes(b"\n".join(values))
+    output = subprocess.check_output([STOPWISE, "run", config, file, "--format", "jsonl"])
+    records = list(map(json.loads, output.splitlines()))
+    updates, decisions = ([each for each in records if each["type"] == t] for t in ("update", "rejection"))
+    expected = timed_verifier.Expected([(0, i, None, value) for i, value in enumerate(values)], decisions)
+    assert expected.finals["units", "0"][1] > 1000 * verifier.STAMPS
+    assert timed_verifier.judge(expected, updates, decisions, [], True) == {}
 
 
 def test_the_verifiers_load_nothing_of_the_product():

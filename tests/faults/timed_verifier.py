@@ -19,6 +19,7 @@ MAY_WITHHOLD = {
     "moving_shares",
 }
 WINDOW, PERIOD = 100_000, 30_000  # milliseconds
+# No two events share a millisecond, so no sum exceeds its bounds. Clipping would hide a lost event.
 MONITORS = f"""
 [input]
 time = "t"
@@ -44,7 +45,7 @@ fields.stamps = {{ take = "sum", value = "stamp" }}
 source = "users"
 kind = "mean"
 value = "stamps"
-bounds = [0, {STAMPS << 10}]
+bounds = [0, {STAMPS * WINDOW}]
 
 [monitors.unit_verdicts]
 source = "users"
@@ -57,7 +58,7 @@ reject_above = 0.3
 source = "slots"
 kind = "mean"
 value = "stamps"
-bounds = [0, {STAMPS << 15}]
+bounds = [0, {STAMPS * PERIOD}]
 
 [monitors.verdicts]
 kind = "mean"
