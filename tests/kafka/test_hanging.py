@@ -5,13 +5,17 @@ telling the coordinator, which leaves the same state behind.
 """
 
 import logging
-from contextlib import closing
+from contextlib import closing, nullcontext
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
+from confluent_kafka import KafkaError
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 from kafka import KafkaProducer, TopicPartition, errors
 
-from stopwise.pipeline.broker import Partition, Unavailable, transactions
+from stopwise.pipeline.broker import BrokerGone, Partition, Unavailable, confluent, transactions
+from stopwise.pipeline.broker.client import OutageGuard
 from stopwise.pipeline.broker.transactions import latest_transaction, open_transactions
 from stopwise.pipeline.clock import SYSTEM_CLOCK
 from stopwise.pipeline.config.load import parse_config
@@ -20,20 +24,21 @@ from stopwise.pipeline.hosts.kafka.transactions.outbox import TransactionalOutbo
 from tests.kafka.site import requests, until
 
 
+def verify_partitions(bootstrap, enabled):
+    """Whether the only broker checks that the coordinator knows of a partition before it takes records."""
+    admin = AdminClient({"bootstrap.servers": bootstrap})
+    name = "transaction.partition.verification.enable"
+    entry = ConfigEntry(name, str(enabled).lower(), incremental_operation=AlterConfigOpType.SET)
+    (number,) = admin.list_topics(timeout=30).brokers
+    broker = ConfigResource("broker", str(number), incremental_configs=[entry])
+    admin.incremental_alter_configs([broker])[broker].result()
+
+
 @pytest.fixture(scope="module", autouse=True)
 def trusting_broker(local_broker):
-    admin = AdminClient({"bootstrap.servers": local_broker.bootstrap})
-
-    def verify(value):
-        name = "transaction.partition.verification.enable"
-        entry = ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
-        (number,) = admin.list_topics(timeout=30).brokers
-        broker = ConfigResource("broker", str(number), incremental_configs=[entry])
-        admin.incremental_alter_configs([broker])[broker].result()
-
-    verify("false")
+    verify_partitions(local_broker.bootstrap, False)
     yield
-    verify("true")
+    verify_partitions(local_broker.bootstrap, True)
 
 
 @pytest.fixture
@@ -196,3 +201,15 @@ def test_a_decision_whose_marker_is_dropped_appears_once(site, monkeypatch, then
     site.await_total(50)
     until(lambda: not hangs(site, "rejections"))
     assert [record["type"] for record in site.records("rejections")] == ["rejection"]
+
+
+@pytest.mark.parametrize(("seconds_apart", "is_outage"), [(1, True), (10, True), (240, False)])
+def test_idle_connections_that_close_are_no_outage(monkeypatch, seconds_apart, is_outage):
+    monkeypatch.setattr(confluent, "time", SimpleNamespace(monotonic=count(0, seconds_apart).__next__))
+    guard = OutageGuard()
+    guard.armed, report = True, confluent._outages_to(guard)
+    for _ in range(2):
+        guard.check()
+        report(KafkaError(KafkaError._ALL_BROKERS_DOWN))
+    with pytest.raises(BrokerGone) if is_outage else nullcontext():
+        guard.check()

@@ -176,10 +176,11 @@ class Task(ABC):
         if self._has_written:
             shared.settle(self.cluster, self.transactional_id)
         self._interruption = None
+        self.reader, self.side_reader = opened(client.reader()), opened(client.reader())
+        # It closes before the readers, so that it sends nothing to a broker that returns meanwhile.
         self._writer = opened(
             client.writer(self.transactional_id, self._patience, shared.sizes, self.compresses)
         )
-        self.reader, self.side_reader = opened(client.reader()), opened(client.reader())
         self.member = self._member = self._member or client.member(
             self.group, self._topics, client_id(shared.config)
         )
