@@ -42,31 +42,13 @@ class Refused(KafkaFailure):
 
 
 class BrokerGone(Unavailable):
-    """A writer has lost a broker that it relied on. A new writer can go on."""
+    """A writer waits for a broker that has left the cluster. A new writer finds its successor."""
 
     @classmethod
     def check(cls, known: set[int], present: set[int]) -> None:
         """`present` is empty if Kafka has not said."""
         if present and (gone := known - present):
             raise cls(f"broker {min(gone)} has left the cluster")
-
-
-class OutageGuard:
-    """Stops a writer that has lost all brokers since its first transaction.
-
-    Kafka may then have dropped the markers of its last commit. Those records would share the outcome of its
-    next transaction, and be lost if that aborts.
-    """
-
-    def __init__(self) -> None:
-        self.armed = self._tripped = False
-
-    def note_outage(self) -> None:
-        self._tripped |= self.armed
-
-    def check(self) -> None:
-        if self._tripped:
-            raise BrokerGone("the connections to all brokers were lost")
 
 
 class OffsetLost(Unavailable):

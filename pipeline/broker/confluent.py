@@ -3,11 +3,10 @@
 import logging
 import time
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import filterfalse, islice, takewhile
-from math import inf
 from operator import is_not, itemgetter
 from typing import Any
 
@@ -22,19 +21,12 @@ from stopwise.pipeline.broker.client import (
     Committed,
     Headers,
     OffsetLost,
-    OutageGuard,
     Partition,
     Refused,
     Unavailable,
     Unreadable,
 )
-from stopwise.pipeline.broker.deadline import (
-    CHECK_SECONDS,
-    REQUEST_SECONDS,
-    STABLE_SECONDS,
-    close_quietly,
-    within,
-)
+from stopwise.pipeline.broker.deadline import REQUEST_SECONDS, STABLE_SECONDS, close_quietly, within
 from stopwise.pipeline.broker.security import confluent_options
 from stopwise.pipeline.config.client_options import properties
 
@@ -355,20 +347,6 @@ def _metadata(committed: TopicPartition) -> str:
         return ""
 
 
-def _outages_to(guard: OutageGuard) -> Callable[[KafkaError], None]:
-    """librdkafka says once that all brokers are down when an idle connection closes. An outage repeats it."""
-    reported_at = -inf
-
-    def on_error(error: KafkaError) -> None:
-        nonlocal reported_at
-        if error.code() == KafkaError._ALL_BROKERS_DOWN:
-            before, reported_at = reported_at, time.monotonic()
-            if reported_at - before < 3 * REQUEST_SECONDS:
-                guard.note_outage()
-
-    return on_error
-
-
 class _Writer(client.Writer):
     def __init__(self, options: dict[str, Any], timeout: float) -> None:
         self._timeout = timeout
@@ -376,14 +354,9 @@ class _Writer(client.Writer):
         self._topics: set[str] = set()
         self._brokers: set[int] = set()  # all that it has known
         self._next_listing = 0.0
-        self._guard = OutageGuard()
         errors = self._errors  # a bound method would tie the producer's life to the garbage collector
-        callbacks = {
-            "on_delivery": lambda error, _: errors.append(error),
-            "error_cb": _outages_to(self._guard),
-        }
         with _translated():
-            self._producer = Producer(options | callbacks)
+            self._producer = Producer(options | {"on_delivery": lambda error, _: errors.append(error)})
             if "transactional.id" in options:
                 self._producer.init_transactions(max(timeout, REQUEST_SECONDS))
 
@@ -401,10 +374,8 @@ class _Writer(client.Writer):
             raise _failure(error.args[0]) from None
 
     def flush(self) -> None:
-        deadline = time.monotonic() + self._timeout + 1
         with _translated():
-            while (waiting := self._producer.flush(CHECK_SECONDS)) and time.monotonic() < deadline:
-                self._guard.check()
+            waiting = self._producer.flush(self._timeout + 1)
         if self._errors:
             raise _failure(self._errors[0])
         if waiting:
@@ -415,15 +386,13 @@ class _Writer(client.Writer):
             self._producer.poll(0)
 
     def begin(self) -> None:
-        self.poll()
-        self._guard.check()
         with _translated():
             self._producer.begin_transaction()
 
     def commit(self, offsets: Mapping[Partition, Committed], assignment: Assignment | None) -> None:
         deadline = time.monotonic() + self._timeout + 2
         self.flush()
-        producer, self._guard.armed = self._producer, True
+        producer = self._producer
 
         def conclude() -> None:
             if assignment:

@@ -53,7 +53,7 @@ def open_transactions(cluster: Cluster, partitions: Iterable[Partition]) -> set[
     def describe(admin: KafkaAdminClient) -> Any:
         try:
             return admin.describe_producers(wanted)
-        except errors.IncompatibleBrokerVersion:
+        except errors.UnsupportedVersionError:
             return {}
 
     return {
@@ -65,13 +65,13 @@ def open_transactions(cluster: Cluster, partitions: Iterable[Partition]) -> set[
 
 
 def latest_transaction(cluster: Cluster, transactional_id: str) -> Transaction | None:
-    return cluster.ask("describe a transaction", lambda admin: _describe(admin, transactional_id))
+    return cluster.ask("describe a transaction", lambda admin: describe_transaction(admin, transactional_id))
 
 
-def _describe(admin: KafkaAdminClient, transactional_id: str) -> Transaction | None:
+def describe_transaction(admin: KafkaAdminClient, transactional_id: str) -> Transaction | None:
     try:
         found = admin.describe_transactions([transactional_id])[transactional_id]
-    except (errors.TransactionalIdNotFoundError, errors.IncompatibleBrokerVersion):
+    except (errors.TransactionalIdNotFoundError, errors.UnsupportedVersionError):
         return None
     return Transaction(
         transactional_id,
@@ -107,7 +107,7 @@ def end_again(cluster: Cluster, last: Transaction, partitions: Collection[Partit
     adding = {f"v3_and_below_{name}": value for name, value in (who | {"topics": topics}).items()}
 
     def run(admin: KafkaAdminClient) -> bool:
-        now = _describe(admin, last.id)
+        now = describe_transaction(admin, last.id)
         if not (now and _is_unused(now, last, partitions)):
             return False
 

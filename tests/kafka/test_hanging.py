@@ -5,40 +5,39 @@ telling the coordinator, which leaves the same state behind.
 """
 
 import logging
-from contextlib import closing, nullcontext
-from itertools import count
-from types import SimpleNamespace
+from contextlib import closing
+from functools import partial
+from unittest.mock import Mock
 
 import pytest
-from confluent_kafka import KafkaError
 from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource
 from kafka import KafkaProducer, TopicPartition, errors
+from kafka.protocol.producer import TxnOffsetCommitRequest
 
-from stopwise.pipeline.broker import BrokerGone, Partition, Unavailable, confluent, transactions
-from stopwise.pipeline.broker.client import OutageGuard
+from stopwise.pipeline.broker import Committed, Partition, Sizes, Unavailable, markers, transactions
 from stopwise.pipeline.broker.transactions import latest_transaction, open_transactions
 from stopwise.pipeline.clock import SYSTEM_CLOCK
 from stopwise.pipeline.config.load import parse_config
 from stopwise.pipeline.hosts.kafka.transactions import hanging
+from stopwise.pipeline.hosts.kafka.transactions.guard import MarkerGuard
 from stopwise.pipeline.hosts.kafka.transactions.outbox import TransactionalOutbox
 from tests.kafka.site import requests, until
 
 
-def verify_partitions(bootstrap, enabled):
-    """Whether the only broker checks that the coordinator knows of a partition before it takes records."""
-    admin = AdminClient({"bootstrap.servers": bootstrap})
-    name = "transaction.partition.verification.enable"
-    entry = ConfigEntry(name, str(enabled).lower(), incremental_operation=AlterConfigOpType.SET)
-    (number,) = admin.list_topics(timeout=30).brokers
-    broker = ConfigResource("broker", str(number), incremental_configs=[entry])
-    admin.incremental_alter_configs([broker])[broker].result()
-
-
 @pytest.fixture(scope="module", autouse=True)
 def trusting_broker(local_broker):
-    verify_partitions(local_broker.bootstrap, False)
+    admin = AdminClient({"bootstrap.servers": local_broker.bootstrap})
+
+    def verify(value):
+        name = "transaction.partition.verification.enable"
+        entry = ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
+        (number,) = admin.list_topics(timeout=30).brokers
+        broker = ConfigResource("broker", str(number), incremental_configs=[entry])
+        admin.incremental_alter_configs([broker])[broker].result()
+
+    verify("false")
     yield
-    verify_partitions(local_broker.bootstrap, True)
+    verify("true")
 
 
 @pytest.fixture
@@ -203,13 +202,92 @@ def test_a_decision_whose_marker_is_dropped_appears_once(site, monkeypatch, then
     assert [record["type"] for record in site.records("rejections")] == ["rejection"]
 
 
-@pytest.mark.parametrize(("seconds_apart", "is_outage"), [(1, True), (10, True), (240, False)])
-def test_idle_connections_that_close_are_no_outage(monkeypatch, seconds_apart, is_outage):
-    monkeypatch.setattr(confluent, "time", SimpleNamespace(monotonic=count(0, seconds_apart).__next__))
-    guard = OutageGuard()
-    guard.armed, report = True, confluent._outages_to(guard)
-    for _ in range(2):
-        guard.check()
-        report(KafkaError(KafkaError._ALL_BROKERS_DOWN))
-    with pytest.raises(BrokerGone) if is_outage else nullcontext():
-        guard.check()
+@pytest.mark.parametrize("role", ["rejections", "dead-letters"])
+def test_an_abort_spares_the_decision_before_it_whose_marker_was_dropped(site, monkeypatch, role):
+    monkeypatch.setattr(hanging.Hanging, "watch", lambda *_: None)  # it might get there first
+    struck, aborted = drop_a_marker_of_the_first_decision(monkeypatch, commits), []
+    commit = TransactionalOutbox.commit
+
+    def abort_the_next(outbox, writer, assignment):
+        if aborted or not struck or not outbox.count("updates"):
+            return commit(outbox, writer, assignment)
+        aborted.append(outbox)
+        writer.begin()
+        writer.send(outbox._topic(role), b'"aborted"', partition=0)
+        writer.flush()
+        return aborts(writer)
+
+    monkeypatch.setattr(TransactionalOutbox, "commit", abort_the_next)
+    site.produce([{"service": "api", "failed": 1}] * 50)
+    site.start(client="kafka-python")
+    until(lambda: struck)
+    site.produce([{"service": "api", "failed": 1}] * 50)
+    until(lambda: aborted)
+    site.await_total(100)
+    assert [record["type"] for record in site.records("rejections")] == ["rejection"]
+
+
+def guarded(site, config, name, outbox):
+    """The guard of a writer that has just committed `outbox`, and what it does before the next commit."""
+    guard = MarkerGuard(config, SYSTEM_CLOCK, name, f"{site.group}.fold")
+    guard.before_commit(site.cluster, outbox, 0.5)
+    return guard, partial(guard.before_commit, site.cluster, outbox, 0.5)
+
+
+def test_offsets_whose_marker_is_dropped_are_committed_before_the_next_transaction(site):
+    config, name = with_topics(site), f"{site.group}.fold.{SYSTEM_CLOCK.token()}"
+    outbox, where = TransactionalOutbox(config.kafka, Sizes()), Partition(site.input, 0)
+    with site.client.writer(name) as writer:
+        writer.begin()
+        writer.send(site.input, None, b"k")
+        writer.flush()
+        ours = latest_transaction(site.cluster, name)
+        unannounced = TxnOffsetCommitRequest(
+            transactional_id=name,
+            group_id=f"{site.group}.fold",
+            producer_id=ours.producer,
+            producer_epoch=ours.epoch,
+            topics=[(site.input, [(0, 7, -1, "")])],
+            version=2,
+        )
+
+        async def send(admin):
+            return await admin._manager.send(unannounced, ours.coordinator)
+
+        site.cluster.ask("commit offsets", lambda admin: admin._manager.run(send, admin))
+        writer.commit({}, None)
+    outbox.offsets[where] = Committed(7)
+    guard, go_on = guarded(site, config, name, outbox)
+    with pytest.raises(Unavailable, match="markers of its last commit"):
+        go_on()
+    guard.before_writer(site.cluster)
+    assert until(lambda: site.cluster.committed(f"{site.group}.fold").get(where)) == 7
+
+
+def test_a_writer_does_not_wait_for_the_open_transaction_of_another(site):
+    config, name = with_topics(site), f"{site.group}.fold.{SYSTEM_CLOCK.token()}"
+    outbox = TransactionalOutbox(config.kafka, Sizes())
+    outbox.put("dead-letters", b'"ours"')
+    with site.client.writer(f"{site.group}.other") as other, site.client.writer(name) as writer:
+        other.begin()
+        other.send(f"{site.group}.dead-letters", b'"theirs"')
+        other.flush()
+        guard = MarkerGuard(config, SYSTEM_CLOCK, name, site.group)
+        for _ in range(3):
+            guard.before_commit(site.cluster, outbox, 10)
+            outbox.commit(writer, None)
+        other.commit({}, None)
+    assert site.records("dead-letters") == ["theirs", "ours", "ours", "ours"]
+
+
+@pytest.mark.parametrize("answer", [errors.UnsupportedVersionError, errors.TopicAuthorizationFailedError])
+def test_brokers_that_cannot_tell_hold_no_commit_up(site, monkeypatch, answer):
+    config, name = with_topics(site), f"{site.group}.fold.{SYSTEM_CLOCK.token()}"
+    outbox = TransactionalOutbox(config.kafka, Sizes())
+    outbox.put("dead-letters", b'"in doubt"')
+    leave_hanging(site, name, True)
+    _, go_on = guarded(site, config, name, outbox)
+    with pytest.raises(Unavailable, match="hanging"):
+        go_on()
+    monkeypatch.setattr(markers, "DescribeProducersRequest", Mock(side_effect=answer))
+    go_on()

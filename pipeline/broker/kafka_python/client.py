@@ -21,7 +21,6 @@ from stopwise.pipeline.broker.client import (
     BrokerGone,
     Committed,
     OffsetLost,
-    OutageGuard,
     Partition,
     PartitionedMessages,
     PartitionRecords,
@@ -161,7 +160,6 @@ class KafkaPythonClient(client.Client):
             with translated():
                 producer = KafkaProducer(
                     **options,
-                    kafka_client=new_connections,
                     allow_auto_create_topics=False,
                     transactional_id=transactional_id,
                     transaction_timeout_ms=timeout_ms,
@@ -323,8 +321,6 @@ class _Writer(client.Writer):
         self._unflushed = 0
         self._brokers: set[int] = set()  # all that it has known
         self._partitions: dict[str, int] = {}  # how many each topic has, until the next flush
-        self._guard = OutageGuard()
-        producer._sender._client._manager.on_outage = self._guard.note_outage
 
     def send(self, topic: str, value: bytes | None, key: bytes | None = None, partition: int = -1) -> None:
         try:
@@ -365,18 +361,15 @@ class _Writer(client.Writer):
             except errors.KafkaTimeoutError:
                 if time.monotonic() > deadline:
                     raise
-                self._guard.check()
                 self._require_brokers()
 
     def begin(self) -> None:
-        self._guard.check()
         with translated():
             self._producer.begin_transaction()
 
     def commit(self, offsets: Mapping[Partition, Committed], assignment: Assignment | None) -> None:
         deadline = time.monotonic() + self._timeout + 2
         self.flush()
-        self._guard.armed = True
 
         def conclude() -> None:
             if assignment:

@@ -1,6 +1,5 @@
 """kafka-python's connections with three flaws mended, for a client's `kafka_client` option."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -29,14 +28,6 @@ class _Selector(NetworkSelector):  # type: ignore[misc]
 
 
 class _Manager(KafkaConnectionManager):  # type: ignore[misc]
-    on_outage: Callable[[], None] | None = None  # called when no broker could be reached at its last try
-
-    def update_backoff(self, node_id: Any) -> Any:
-        backoff_ms = super().update_backoff(node_id)
-        if self.on_outage and all(each.node_id in self._backoff for each in self.cluster.brokers()):
-            self.on_outage()
-        return backoff_ms
-
     async def _build_transport(self, *arguments: Any, **options: Any) -> Any:
         transport = await super()._build_transport(*arguments, **options)
         transport._sock_recv = partial(_receive, transport, transport._sock_recv)

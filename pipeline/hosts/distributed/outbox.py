@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from functools import cache
+from operator import itemgetter
 
 import msgspec
 
@@ -38,6 +39,10 @@ class Outbox(ABC):
 
     def count(self, role: str) -> int:
         return self._counts[role]
+
+    def partitions(self) -> set[Partition]:
+        """Those that it writes to. The number is -1 where the writer chooses."""
+        return set(map(Partition._make, set(map(itemgetter(0, 3), self._messages))))
 
     def put(self, role: str, value: bytes | None, key: bytes | None = None, partition: int = -1) -> None:
         room = self._state_room if role == "state" else self.room

@@ -37,6 +37,7 @@ log = logging.getLogger("stopwise")
 
 _PATIENCE = 10  # seconds for a commit or a read. It doubles each time that it runs out, for a slow link.
 _MOST_PATIENCE = 60
+_SLACK = 2  # seconds that a writer also allows a commit beyond that
 _LONGEST_SLEEP = 1.0  # seconds, so that an idle task soon notices a rebalance or a stop
 
 
@@ -46,6 +47,16 @@ class Latest:
 
     edition: int
     config: Config
+
+
+class CommitGuard:
+    """What a host must make sure of before a task writes. Either method may raise Unavailable."""
+
+    def before_writer(self, cluster: Cluster) -> None:
+        """The task has closed any earlier writer, and will open one under the same id."""
+
+    def before_commit(self, cluster: Cluster, outbox: Outbox, patience: float) -> None:
+        """It may wait for about `patience` seconds."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +74,7 @@ class Shared:
     lost_offsets: LostOffsets
     meta: type[Meta]
     outbox: type[Outbox]
-    settle: Callable[[Cluster, str], None]  # see `Worker.settle`
+    guard: Callable[[str, str], CommitGuard]  # for a task's transactional id and group
 
 
 def group_of(settings: KafkaSettings, stage: str) -> str:
@@ -96,7 +107,7 @@ class Task(ABC):
         self.stalls = StallDetector(self.clock)
         # The id outlives our connections, so that a new writer settles the transaction of the last one.
         self.transactional_id = f"{self.settings.group}.{name}.{self.clock.token()}"
-        self._has_written = False
+        self._guard = shared.guard(self.transactional_id, self.group)
         self._member: Member | None = None
         self._interruption: str | None = None
         self._patience = self._least_patience = min(self.settings.session_seconds, _PATIENCE)
@@ -173,14 +184,12 @@ class Task(ABC):
         shared, client, opened = self.shared, self.shared.client, connections.enter_context
         self.assignment = None
         self.cluster = opened(shared.cluster(self.settings))
-        if self._has_written:
-            shared.settle(self.cluster, self.transactional_id)
+        self._guard.before_writer(self.cluster)
         self._interruption = None
-        self.reader, self.side_reader = opened(client.reader()), opened(client.reader())
-        # It closes before the readers, so that it sends nothing to a broker that returns meanwhile.
         self._writer = opened(
             client.writer(self.transactional_id, self._patience, shared.sizes, self.compresses)
         )
+        self.reader, self.side_reader = opened(client.reader()), opened(client.reader())
         self.member = self._member = self._member or client.member(
             self.group, self._topics, client_id(shared.config)
         )
@@ -285,8 +294,9 @@ class Task(ABC):
         return self.shared.outbox(self.settings, self.shared.sizes, log_ids)
 
     def commit(self, outbox: Outbox) -> None:
-        started, self._has_written = self.clock.monotonic(), True
+        started = self.clock.monotonic()
         try:
+            self._guard.before_commit(self.cluster, outbox, self._patience + _SLACK)
             outbox.commit(self._writer, self.assignment)
         except Unavailable:
             if self.clock.monotonic() - started > self._patience:

@@ -33,7 +33,7 @@ from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.preflight import require_compatible, require_runnable
 from stopwise.pipeline.hosts.distributed.sizes import record_bytes
 from stopwise.pipeline.hosts.distributed.skipping import LostOffsets
-from stopwise.pipeline.hosts.distributed.task import Latest, Shared, Task, log
+from stopwise.pipeline.hosts.distributed.task import CommitGuard, Latest, Shared, Task, log
 from stopwise.pipeline.stages.compiling import compile_stages
 from stopwise.pipeline.stages.fold import Fold
 from stopwise.pipeline.stages.monitor_keys import compile_fold
@@ -81,8 +81,8 @@ class Worker(Collector):
     @abstractmethod
     def _new_tasks(self, shared: Shared) -> list[Task]: ...
 
-    def settle(self, cluster: Cluster, transactional_id: str) -> None:
-        """Called when a task has closed a writer, before it opens another under the same id."""
+    def _new_guard(self, transactional_id: str, group: str) -> CommitGuard:
+        return CommitGuard()
 
     def run(self, stop: threading.Event) -> None:
         """Work until `stop` is set. Raises KafkaFailure if that cannot go on.
@@ -152,7 +152,7 @@ class Worker(Collector):
             self._lost_offsets,
             self.meta,
             self.outbox,
-            self.settle,
+            self._new_guard,
         )
         self._follower = Follower(shared, cluster, self._get_ready)
         with self._starting:

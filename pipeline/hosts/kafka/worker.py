@@ -16,7 +16,8 @@ from stopwise.pipeline.hosts.distributed.task import Shared, Task, log
 from stopwise.pipeline.hosts.distributed.worker import Worker
 from stopwise.pipeline.hosts.kafka import garbage
 from stopwise.pipeline.hosts.kafka.state.task import ChangelogFold
-from stopwise.pipeline.hosts.kafka.transactions.hanging import Hanging
+from stopwise.pipeline.hosts.kafka.transactions.guard import MarkerGuard
+from stopwise.pipeline.hosts.kafka.transactions.hanging import HANGS, Hanging
 from stopwise.pipeline.hosts.kafka.transactions.outbox import TransactionalOutbox
 from stopwise.pipeline.views.metrics.http import listening
 
@@ -47,13 +48,12 @@ class KafkaWorker(Worker):
         self._hanging = Hanging(shared.latest.config, self._clock)
         return [RouteTask(shared), *keyed_tasks(shared), ChangelogFold(shared)]
 
-    def settle(self, cluster: Cluster, transactional_id: str) -> None:
-        Hanging(self._latest.config, self._clock).before_reuse(cluster, transactional_id)
+    def _new_guard(self, transactional_id: str, group: str) -> MarkerGuard:
+        return MarkerGuard(self._latest.config, self._clock, transactional_id, group)
 
     def _probe(self, cluster: Cluster) -> None:
         super()._probe(cluster)
         if self._broker_up():
-            reason = "Kafka has left one of its transactions hanging"
             self._hanging.watch(
-                cluster, {t.transactional_id: partial(t.interrupt, reason) for t in self._tasks}
+                cluster, {t.transactional_id: partial(t.interrupt, HANGS) for t in self._tasks}
             )

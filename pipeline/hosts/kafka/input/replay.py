@@ -26,6 +26,7 @@ from stopwise.pipeline.hosts.distributed.outbox import Outbox
 from stopwise.pipeline.hosts.distributed.route.router import record_times, send
 from stopwise.pipeline.hosts.distributed.shuffle import batches as shuffle
 from stopwise.pipeline.hosts.distributed.shuffle.watermarks import read_update
+from stopwise.pipeline.hosts.kafka.transactions.guard import MarkerGuard
 from stopwise.pipeline.hosts.kafka.transactions.outbox import TransactionalOutbox
 from stopwise.pipeline.hosts.replaying import CANNOT_COUNT, past_counting
 from stopwise.pipeline.stages.repeats.marks import mark_events
@@ -34,6 +35,7 @@ from stopwise.pipeline.stages.topology import ROUTE
 from stopwise.pipeline.stages.watermark import Watermark
 
 _AT_ONCE = 2000
+_COMMIT_SECONDS = 30
 _REPORTS_WITHIN = 2000  # offsets
 _Whole = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
 
@@ -96,7 +98,8 @@ def replay_letters(
         # By the workers' tables. Entries that lack a field would make it absent from the open units.
         config = meta.edition.with_tables(config)
         sizes = topics.check_topics(cluster, settings)
-        with client.writer(settings.topic("replay"), sizes=sizes) as writer:
+        guard = MarkerGuard(config, SYSTEM_CLOCK, settings.topic("replay"), settings.group)
+        with client.writer(settings.topic("replay"), _COMMIT_SECONDS, sizes) as writer:
             # The ledger is read only now that any other replay has been fenced.
             replay = _Replay(config, cluster, reader, set(meta.read(REPLAYED)), earlier_revisions)
             if letters is None:
@@ -106,6 +109,7 @@ def replay_letters(
                 outbox = TransactionalOutbox(settings, sizes)
                 replay.route(some, outbox)
                 if outbox:
+                    guard.before_commit(cluster, outbox, _COMMIT_SECONDS)
                     outbox.commit(writer, None)
             return +replay.tally
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from stopwise.pipeline.broker import Cluster, KafkaFailure, Partition, Unavailable
+from stopwise.pipeline.broker import Cluster, KafkaFailure, Partition, Refused, Unavailable
 from stopwise.pipeline.broker.topics import needed_roles
 from stopwise.pipeline.broker.transactions import (
     Open,
@@ -21,7 +21,10 @@ from stopwise.pipeline.broker.transactions import (
 from stopwise.pipeline.clock import Clock
 from stopwise.pipeline.config.load import Config
 from stopwise.pipeline.hosts.distributed.task import group_of, log
+from stopwise.pipeline.hosts.kafka.transactions.retry import retry
 
+HANGS = "Kafka has left one of its transactions hanging"
+_UNSURE = "cannot make sure that %s has ended: %s"
 _LOOK_SECONDS = 3
 _ORPHAN_SECONDS = 6  # by when a worker that is alive has mended its own
 _TRY_SECONDS = 10
@@ -38,19 +41,27 @@ class Hanging:
         self._next_look = 0.0
 
     def before_reuse(self, cluster: Cluster, transactional_id: str) -> None:
-        """Call with the id's writer closed, since the next one makes the coordinator forget the outcome."""
-        last: Transaction | None = None
+        """Call with the id's writer closed, since the next one makes the coordinator forget the outcome.
 
-        def attempt() -> None:
-            nonlocal last
-            if not last or last.ending:  # asked again later, it might describe our own first attempt
-                last = latest_transaction(cluster, transactional_id)
+        Raises Unavailable while a partition has no leader, since its marker would be dropped again.
+        """
+
+        def look() -> Transaction | None:
+            last = latest_transaction(cluster, transactional_id)
             if last and last.ending:
-                raise Unavailable("its markers are still being written")
-            if last and last.committed is not None:  # also with none open: the offsets cannot be seen
-                self._end(cluster, last, self._find(cluster))
+                raise Unavailable("the markers of its last transaction are still being written")
+            if last:  # each raises unless its partitions have leaders
+                self._find(cluster)
+                cluster.committed(self._group_of(transactional_id))
+            return last
 
-        self._persist(attempt, transactional_id)
+        try:
+            last = retry(self._clock, _TRY_SECONDS, look)
+        except Refused as error:
+            log.warning(_UNSURE, transactional_id, error)
+            return
+        if last and last.committed is not None:  # also with none open: a dropped marker may be the offsets'
+            self._persist(lambda: self._end(cluster, last, self._find(cluster)), transactional_id)
 
     def watch(self, cluster: Cluster, own: Mapping[str, Callable[[], None]]) -> None:
         """Call every few seconds. `own` has, by transactional id, what makes its task start over."""
@@ -96,9 +107,12 @@ class Hanging:
         pattern = rf"{re.escape(self._settings.group)}\.([a-z-]+)\.[0-9a-f]{{32}}"
         return found[1] if (found := re.fullmatch(pattern, transactional_id)) else ""
 
+    def _group_of(self, transactional_id: str) -> str:
+        return group_of(self._settings, self._stage_of(transactional_id))
+
     def _end(self, cluster: Cluster, last: Transaction, found: set[Open]) -> None:
         partitions = sorted(each.where for each in found if each.producer == last.producer)
-        ended = end_again(cluster, last, partitions, group_of(self._settings, self._stage_of(last.id)))
+        ended = end_again(cluster, last, partitions, self._group_of(last.id))
         if partitions:
             outcome, where = "committed" if last.committed else "aborted", ", ".join(map(str, partitions))
             result = "it is now ended" if ended else "its id has since been used again"
@@ -116,12 +130,7 @@ class Hanging:
 
     def _persist(self, attempt: Callable[[], None], transactional_id: str) -> None:
         """The coordinator aborts a repair that is left half done, even that of a commit."""
-        deadline = self._clock.monotonic() + _TRY_SECONDS
-        while True:
-            try:
-                return attempt()
-            except KafkaFailure as error:
-                if not isinstance(error, Unavailable) or self._clock.monotonic() > deadline:
-                    log.warning("cannot make sure that %s has ended: %s", transactional_id, error)
-                    return None
-                self._clock.sleep(0.2)
+        try:
+            retry(self._clock, _TRY_SECONDS, attempt)
+        except KafkaFailure as error:
+            log.warning(_UNSURE, transactional_id, error)
