@@ -49,7 +49,9 @@ class MarkerLookup:
         return cluster.ask("describe a transaction's markers", partial(self._ask, last), seconds)
 
     def _ask(self, last: Footprint, admin: KafkaAdminClient) -> Markers:
-        look = partial(admin._manager.run, self._look, admin, last)
+        def look() -> Markers:
+            return Markers(admin._manager.run(self._look, admin, last))
+
         try:
             if self._producer is not None and look() is Markers.WRITTEN:
                 return Markers.WRITTEN
@@ -59,7 +61,7 @@ class MarkerLookup:
             if transaction.ending:
                 return Markers.DUE
             self._producer, self._leaders_until = transaction.producer, 0.0
-            return Markers(look())
+            return look()
         except errors.UnsupportedVersionError:
             return Markers.WRITTEN
         except Exception:

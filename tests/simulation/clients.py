@@ -62,7 +62,7 @@ class Cluster(Closing):
     def close(self):
         pass
 
-    def ask(self, what, call):
+    def ask(self, what, call, seconds=None):
         self._network.request()
         return call(_NothingHangs())
 
