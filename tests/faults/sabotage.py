@@ -19,12 +19,17 @@ def offsets_outside_the_transaction():
 
 
 def no_fencing():
-    """Brokers take offsets that name no member of the group from anybody."""
+    """Brokers take offsets that name no member of the group from anybody.
+
+    Fold keeps its fence, or a worker might find its state damaged and stop before the verifier looks.
+    """
     no_high_water_marks()
     commit = kafka_python._Writer.commit
 
     def nameless(writer, offsets, assignment):
-        fence = assignment.group_metadata._replace(generation_id=-1, member_id="")
+        fence = assignment.group_metadata
+        if not fence.group_id.endswith(".fold"):
+            fence = fence._replace(generation_id=-1, member_id="")
         commit(writer, offsets, type(assignment)(assignment.partitions, fence))
 
     kafka_python._Writer.commit = nameless
