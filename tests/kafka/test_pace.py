@@ -17,8 +17,9 @@ def settled(rate, update_seconds=1):
         (50, 1, 0.1),
         (1000, 1, 0.5),
         (1000, 0.1, 0.1),
-        (20_000, 1, 0.25),
-        (50_000, 1, 0.1),
+        (20_000, 1, 0.35),
+        (50_000, 1, 0.14),
+        (90_000, 1, 0.1),
         (10**6, 1, 0.1),
     ],
 )
@@ -28,5 +29,6 @@ def test_the_wait_follows_the_rate(rate, update_seconds, wait):
 
 def test_one_thin_read_does_not_make_the_next_one_long():
     pace, now = settled(50_000)
-    pace.note(30, now + 0.1)
-    assert pace.wait < 0.15
+    usual = pace.wait
+    pace.note(30, now + usual)
+    assert pace.wait < 1.5 * usual

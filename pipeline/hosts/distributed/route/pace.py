@@ -1,7 +1,7 @@
 """How many records route gathers for one transaction, and for how long."""
 
 # A transaction costs milliseconds of CPU and 500 bytes in every shard, so few events are gathered for longer.
-_WORTH_A_COMMIT = 5000  # records
+_WORTH_A_COMMIT = 7000  # records
 _USUAL, _LONGEST = 0.1, 0.5  # seconds
 # Records a second. Below these, transactions are few anyway. Above them, CPU is scarcer than time.
 _SPARSE, _DENSE = 200, 100_000
